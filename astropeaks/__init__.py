@@ -7,7 +7,7 @@ from astropeaks._version import __version__
 
 if TYPE_CHECKING:
     from astropeaks.detection.finder import NeymanPearsonFinder
-    from astropeaks.detection.flags import Flag
+    from astropeaks.engine import Flag
     from astropeaks.filters.kernels import (
         BiparametricScaleAdaptive2DKernel,
         MatchedFilter2DKernel,
@@ -32,7 +32,7 @@ __all__ = [
 # Names load on first use, so that `--help` waits for neither numba nor matplotlib.
 _HOMES = {
     "BiparametricScaleAdaptive2DKernel": "filters.kernels",
-    "Flag": "detection.flags",
+    "Flag": "engine",
     "HealpixFinder": "healpix.finder",
     "MatchedFilter2DKernel": "filters.kernels",
     "MexicanHat2DKernel": "filters.kernels",

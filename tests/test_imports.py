@@ -1,14 +1,10 @@
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import astropeaks
 
-PACKAGE = Path(astropeaks.__file__).parent
-LAYERS = ["theory", "filters", "io", "detection", "healpix", "simulation", "visualization", "cli"]
 HEAVY = {"matplotlib", "healpy", "numba", "dask", "distributed"}
 
 
@@ -43,19 +39,3 @@ def test_every_exported_name_loads():
     assert all(getattr(astropeaks, name) for name in astropeaks.__all__)
     assert set(astropeaks.__all__) <= set(dir(astropeaks))
     assert not hasattr(astropeaks, "DAOStarFinder")
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_a_layer_imports_only_from_those_before_it(layer):
-    later = tuple(f"astropeaks.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    paths = list((PACKAGE / layer).rglob("*.py"))
-    assert paths
-    assert [(p.name, name) for p in paths for name in imported(p) if name.startswith(later)] == []

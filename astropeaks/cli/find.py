@@ -89,7 +89,7 @@ def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
 def _results(searches: dict[Job, Search]) -> list[tuple[Job, Result]]:
     if not searches:
         return []
-    from astropeaks.detection.parallel import Spread
+    from astropeaks.numerics.parallel import Spread
 
     results: dict[Job, Result] = {}
 

@@ -13,7 +13,7 @@ from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search, summarize
 from astropeaks.healpix import source_mask
 from astropeaks.healpix.finder import HealpixFinder
-from astropeaks.healpix.pixels import healpy
+from astropeaks.healpix.geometry.pixels import healpy
 from astropeaks.io import SkyMap, read_map
 from astropeaks.io.mapwriter import MapProduct
 

@@ -7,9 +7,9 @@ import numpy as np
 from astropy import units as u
 from numpy.typing import NDArray
 
-from astropeaks.detection.model import Model
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import Settings
+from astropeaks.engine import Model, measure_fwhm
 from astropeaks.filters.profiles import GaussianProfile
 
 
@@ -34,9 +34,7 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     elif (from_header := _header_beam(observation)) is not None:
         gaussian, origin = from_header, "header"
     else:
-        from astropeaks.detection.width import measure_fwhm
-
-        major = measure_fwhm(observation) / np.sqrt(settings.ratio)
+        major = measure_fwhm(observation.image) / np.sqrt(settings.ratio)
         gaussian, origin = GaussianProfile(float(major), settings.ratio, settings.theta), "measured"
     kernel = settings.kernel
     if isinstance(getattr(kernel, "fwhm", None), u.Quantity):

@@ -7,7 +7,7 @@ from astropy import units as u
 from numpy.typing import NDArray
 
 from astropeaks._version import __version__
-from astropeaks.detection.decision import Criterion, Decision, Survey
+from astropeaks.engine import Criterion, Decision, Survey
 
 DESCRIPTIONS = {
     "id": "Row number, from 1",

@@ -15,7 +15,7 @@ from astropeaks.detection.inspection import Inspection
 from astropeaks.detection.observation import unpack
 from astropeaks.detection.selection import Run
 from astropeaks.detection.settings import ARGUMENTS, ROUNDNESS, SHARPNESS, Settings
-from astropeaks.detection.subtraction import RESOLUTION
+from astropeaks.engine import RESOLUTION
 
 # The class that DAOStarFinder warns with, so that a script's warning filters still hold.
 _Deprecation = getattr(exceptions, "PhotutilsDeprecationWarning", AstropyDeprecationWarning)

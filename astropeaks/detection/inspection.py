@@ -10,9 +10,8 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
 from astropeaks.detection.columns import describe_columns
-from astropeaks.detection.decision import Criterion
-from astropeaks.detection.engine import Maps
 from astropeaks.detection.selection import Run
+from astropeaks.engine import Criterion, Maps
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.theory.statistics import PeakStatistics
 
@@ -107,8 +106,7 @@ class Inspection:
 
     def expected_peaks(self, snr: ArrayLike, *, negative: bool = False) -> Any:
         """Return how many background peaks, or `negative` ones, are expected to reach an S/N."""
-        survey = self._run.search.survey
-        return (survey.negated() if negative else survey).n_spurious(snr)
+        return self._run.search.survey.n_spurious(snr, negative)
 
     def catalog(
         self,

@@ -12,7 +12,7 @@ from astropy.nddata import NDData
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from astropeaks.detection.prepare import Image
+from astropeaks.engine import Image
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,7 @@ class Observation:
 
     def pixels(self, key: Any) -> tuple[NDArray, NDArray]:
         """Return a part of the image, and which of its pixels are unmasked and finite."""
-        image = self.image
-        values = image.data[key]
-        good = np.isfinite(values)
-        if image.mask is not None:
-            good &= ~image.mask[key]
-        if image.error is not None:
-            good &= np.isfinite(image.error[key])
-        return values, good
+        return self.image.pixels(key)
 
     def windows(self, shape: tuple[int, ...]) -> "Observation":
         """Return a view in which a pixel's index gives the window that starts there."""

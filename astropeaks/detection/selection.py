@@ -11,16 +11,15 @@ from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from astropeaks.detection import daofind
 from astropeaks.detection.beam import Beam, resolve_beam
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns, with_unit
-from astropeaks.detection.cuts import failed_cuts, separated
-from astropeaks.detection.decision import EVERYTHING, Criterion, Decision, Floor, decide
+from astropeaks.detection.daofind import measures as daofind
+from astropeaks.detection.daofind.cuts import failed_cuts, separated
+from astropeaks.detection.daofind.thresholds import Threshold
 from astropeaks.detection.observation import Observation
-from astropeaks.detection.photons import warn_if_sparse
 from astropeaks.detection.settings import Settings
-from astropeaks.detection.thresholds import Threshold
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image
+from astropeaks.engine import EVERYTHING, Criterion, Decision, Floor, decide, warn_if_sparse
 
 # An entry of ``xycoords`` takes a peak of this S/N or more, if one lies within this many FWHM.
 _NEARBY_SNR, _NEARBY_FWHM = 2.0, 0.6

@@ -9,10 +9,10 @@ from astropy import units as u
 from astropy.convolution import Kernel
 
 from astropeaks.detection.columns import check_prior
-from astropeaks.detection.decision import Criterion
-from astropeaks.detection.parallel import Spread
+from astropeaks.engine import Criterion
 from astropeaks.filters.profiles import as_profile
 from astropeaks.filters.spectra import as_spectrum
+from astropeaks.numerics.parallel import Spread
 
 CRITERIA = ("threshold", "snr", "n_spurious", "spurious_density", "fdr")
 SHARPNESS, ROUNDNESS = (0.2, 1.0), (-1.0, 1.0)

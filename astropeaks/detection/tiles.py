@@ -6,13 +6,23 @@ from itertools import pairwise, product
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.background import Background, measure_background, sample_frames
-from astropeaks.detection.decision import Floor, Survey, merge_seams
-from astropeaks.detection.engine import SEAM_TOLERANCE, Findings, Maps, margin, search
-from astropeaks.detection.model import Model
-from astropeaks.detection.parallel import Spread
-from astropeaks.detection.peaks import PEAK
-from astropeaks.detection.prepare import Box, Image
+from astropeaks.engine import (
+    PEAK,
+    SEAM_TOLERANCE,
+    Background,
+    Box,
+    Findings,
+    Floor,
+    Image,
+    Maps,
+    Model,
+    Survey,
+    learn,
+    margin,
+    merge_seams,
+    search,
+)
+from astropeaks.numerics.parallel import Spread
 
 # Cores of about this size keep the margins' cost near a fifth, and a worker under 100 MiB.
 _CORE_PIXELS, _CORE_MARGINS = 1024, 5
@@ -64,7 +74,7 @@ def search_image(
     cores = _cores(shape, max(_CORE_PIXELS, _CORE_MARGINS * width))
     boxes = [_widened(core, width, shape) for core in cores]
     # One filter for all tiles gives a source the same measure on either side of a seam.
-    shared = measure_background(sample_frames(image, model), model) if len(cores) > 1 else None
+    shared = learn(image, model) if len(cores) > 1 else None
     pixels = np.zeros((0, 2), np.int64) if forced is None else forced
     owned = [_depth(pixels[:, 0], pixels[:, 1], core) > 0 for core in cores]
     tasks = (

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.extraction import Extraction
-from astropeaks.detection.filtering import Filter
-from astropeaks.detection.flags import Flag
-from astropeaks.detection.partial import coverage, footprint_radius, touch_gap
-from astropeaks.detection.prepare import Frame
-from astropeaks.detection.scene import FLAT_TOP, WIDE
-from astropeaks.detection.stamps import source_stamps
+from astropeaks.engine.extraction.rounds import Extraction
+from astropeaks.engine.filtering.partial import coverage, footprint_radius, touch_gap
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.flags import Flag
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.engine.scene import FLAT_TOP, WIDE
 from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.stamps import source_stamps
 
 PEAK = np.dtype(
     [

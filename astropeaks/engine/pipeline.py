@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.background import Background, measure_background, sample_frames
-from astropeaks.detection.blends import separate_sources, without_shoulders
-from astropeaks.detection.decision import Floor
-from astropeaks.detection.extraction import SOURCE_LEVEL, Extraction, extract
-from astropeaks.detection.flags import Flag
-from astropeaks.detection.model import Model
-from astropeaks.detection.peaks import PEAK, describe
-from astropeaks.detection.prepare import Frame, Image, prepare
+from astropeaks.engine.decision.criteria import Floor
+from astropeaks.engine.extraction.blends import separate_sources, without_shoulders
+from astropeaks.engine.extraction.rounds import SOURCE_LEVEL, Extraction, extract
+from astropeaks.engine.flags import Flag
+from astropeaks.engine.learning.calibration import Background, learn
+from astropeaks.engine.model import Model
+from astropeaks.engine.peaks import PEAK, describe
+from astropeaks.engine.prepare.frame import Frame, Image, prepare
 
 # Two neighbouring parts may place one source on either side of their seam. Each therefore
 # reports this many FWHM beyond its core, and `merge_seams` keeps one copy.
@@ -97,7 +97,7 @@ def search(
     """
     _keep_memory()
     frame = prepare(image, model, background.noisy or None if background else None)
-    background = background or measure_background(sample_frames(image, model, frame), model)
+    background = background or learn(image, model, frame)
     extraction = extract(frame, model, background.filter)
 
     response = background.filter.response

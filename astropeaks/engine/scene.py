@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.filtering import Response, curvature_and_shear
-from astropeaks.detection.interpolation import Shape
-from astropeaks.detection.jit import subroutine
-from astropeaks.detection.stamps import add_stamp, phase_of
+from astropeaks.engine.filtering.response import Response, curvature_and_shear
+from astropeaks.numerics.interpolation import Shape
+from astropeaks.numerics.jit import subroutine
+from astropeaks.numerics.stamps import add_stamp, phase_of
 
 # One entry of a list of sources. Lengths are pixels of the padded arrays.
 SOURCE = np.dtype(

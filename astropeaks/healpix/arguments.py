@@ -5,7 +5,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from astropeaks.detection.decision import Criterion
+from astropeaks.engine import Criterion
 from astropeaks.io.limits import MAX_NSIDE
 
 CRITERIA = ("snr", "n_spurious", "spurious_density", "fdr")

@@ -10,13 +10,13 @@ from astropy.table import QTable
 from numpy.typing import NDArray
 
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns
-from astropeaks.detection.decision import Criterion, Decision, decide
+from astropeaks.engine import Criterion, Decision, decide
 from astropeaks.healpix.arguments import CRITERIA, checked_nside, radians
-from astropeaks.healpix.frames import rotation, source_names, to_coordinates, to_vectors
-from astropeaks.healpix.instrument import Instrument
-from astropeaks.healpix.masks import Mask, disc_mask
+from astropeaks.healpix.geometry.frames import rotation, source_names, to_coordinates, to_vectors
+from astropeaks.healpix.instrument.identify import Instrument
+from astropeaks.healpix.maps.masks import Mask, disc_mask
+from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.search import SkySearch
-from astropeaks.healpix.sky import Sky
 
 _DESCRIPTIONS = {
     "name": "Galactic longitude and latitude, in degrees",

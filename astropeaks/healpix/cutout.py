@@ -10,12 +10,12 @@ from astropy.nddata import CCDData
 from astropy.wcs import WCS
 
 from astropeaks.healpix.arguments import radians
-from astropeaks.healpix.frames import ECLIPTIC, rotation, to_vectors
-from astropeaks.healpix.gridding import Gridder
-from astropeaks.healpix.plane import Plane
-from astropeaks.healpix.rings import pixel_size as healpix_pixel_size
-from astropeaks.healpix.rings import run_indices
-from astropeaks.healpix.sky import as_sky
+from astropeaks.healpix.geometry.frames import ECLIPTIC, rotation, to_vectors
+from astropeaks.healpix.geometry.gridding import Gridder
+from astropeaks.healpix.geometry.plane import Plane
+from astropeaks.healpix.geometry.rings import pixel_size as healpix_pixel_size
+from astropeaks.healpix.geometry.rings import run_indices
+from astropeaks.healpix.maps.sky import as_sky
 
 _AXIS_NAMES = {"galactic": ("GLON", "GLAT"), "icrs": ("RA--", "DEC-")}
 # Cutting takes about 20 bytes a pixel, so this many need 1.3 GiB.

@@ -12,19 +12,19 @@ from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks.detection.columns import check_prior, plain
-from astropeaks.detection.decision import EVERYTHING, Criterion
-from astropeaks.detection.parallel import Spread
 from astropeaks.detection.settings import check_kernel
+from astropeaks.engine import EVERYTHING, Criterion
 from astropeaks.healpix.arguments import choose_criterion, gigahertz, radians
-from astropeaks.healpix.beams import make_beam
 from astropeaks.healpix.catalog import SkyRun
+from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
-from astropeaks.healpix.instrument import identify
+from astropeaks.healpix.instrument.beams import make_beam
+from astropeaks.healpix.instrument.identify import identify
 from astropeaks.healpix.layout import lay_out, on_multipoles
-from astropeaks.healpix.ordering import warn_if_misordered
-from astropeaks.healpix.rings import pixel_size
+from astropeaks.healpix.maps.ordering import warn_if_misordered
+from astropeaks.healpix.maps.sky import Sky, as_sky
 from astropeaks.healpix.search import floor_for, search_sky
-from astropeaks.healpix.sky import Sky, as_sky
+from astropeaks.numerics.parallel import Spread
 
 
 @dataclass(eq=False, repr=False)

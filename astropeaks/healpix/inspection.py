@@ -13,15 +13,15 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from astropeaks.detection.decision import Criterion
 from astropeaks.detection.inspection import summary_html, summary_text
+from astropeaks.engine import Criterion
 from astropeaks.healpix.arguments import checked_nside, choose_criterion
 from astropeaks.healpix.catalog import SkyRun
-from astropeaks.healpix.frames import rotation, to_coordinates, to_vectors
+from astropeaks.healpix.geometry.frames import rotation, to_coordinates, to_vectors
+from astropeaks.healpix.geometry.pixels import pixel_vectors
+from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.geometry.rings import covering_runs, run_indices
 from astropeaks.healpix.patches import Patch
-from astropeaks.healpix.pixels import pixel_vectors
-from astropeaks.healpix.plane import Floats
-from astropeaks.healpix.rings import covering_runs, run_indices
 from astropeaks.theory.statistics import PeakStatistics
 
 # Where the resampling passes less of the map than this, it cannot be undone for a spectrum.
@@ -142,8 +142,7 @@ class SkyInspection:
 
     def expected_peaks(self, snr: ArrayLike, *, negative: bool = False) -> Any:
         """How many background peaks, or ``negative`` ones, are expected to reach an S/N."""
-        survey = self._run.search.survey
-        return (survey.negated() if negative else survey).n_spurious(snr)
+        return self._run.search.survey.n_spurious(snr, negative)
 
     def catalog(
         self,

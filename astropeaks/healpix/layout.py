@@ -10,16 +10,15 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.engine import margin
-from astropeaks.detection.model import Model
+from astropeaks.engine import Model, margin
 from astropeaks.filters.profiles import RadialProfile
 from astropeaks.filters.spectra import Spectrum, as_spectrum
-from astropeaks.healpix.beams import Shape
-from astropeaks.healpix.gridding import FINEST_KNOTS, Gridder
-from astropeaks.healpix.instrument import Instrument
-from astropeaks.healpix.plane import Floats
-from astropeaks.healpix.rings import pixel_size
-from astropeaks.healpix.tiling import Tiling
+from astropeaks.healpix.geometry.gridding import FINEST_KNOTS, Gridder
+from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.geometry.rings import pixel_size
+from astropeaks.healpix.geometry.tiling import Tiling
+from astropeaks.healpix.instrument.beams import Shape
+from astropeaks.healpix.instrument.identify import Instrument
 
 # Flat pixels across a source. The filter for the CMB reaches three times the beam's own
 # frequency, which needs the first number; that of a smoothed map gains up to the second.

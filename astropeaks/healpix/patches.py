@@ -6,18 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.background import Background, measure_background, sample_frames
-from astropeaks.detection.decision import Floor
-from astropeaks.detection.engine import SEAM_TOLERANCE, Maps, search
-from astropeaks.detection.peaks import PEAK
-from astropeaks.detection.prepare import Image
-from astropeaks.healpix.frames import rotation
-from astropeaks.healpix.gridding import NO_DIPOLE, Dipole
+from astropeaks.engine import PEAK, SEAM_TOLERANCE, Background, Floor, Image, Maps, learn, search
+from astropeaks.healpix.geometry.frames import rotation
+from astropeaks.healpix.geometry.gridding import NO_DIPOLE, Dipole
+from astropeaks.healpix.geometry.plane import Plane
+from astropeaks.healpix.geometry.rings import Runs, run_indices, run_vectors
+from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
-from astropeaks.healpix.plane import Plane
-from astropeaks.healpix.rings import Runs, run_indices, run_vectors
-from astropeaks.healpix.sky import Sky
-from astropeaks.healpix.tiling import Cell
+from astropeaks.healpix.maps.sky import Sky
 
 SKY_PEAK = np.dtype(
     [
@@ -104,7 +100,7 @@ def search_patch(task: Task) -> Patch | None:
     owned = good & footprint[core]
     if not owned.any():
         return None
-    background = measure_background(sample_frames(image, layout.model), layout.model)
+    background = learn(image, layout.model)
     secant = plane.secants()
     # The matched filter's noise grows with its response, so this evens out both.
     # Beyond the cell's corners the stretch is too great for the law that it follows.

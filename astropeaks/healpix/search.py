@@ -6,16 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.decision import EVERYTHING, Criterion, Floor, Survey, merge_seams
-from astropeaks.detection.engine import SEAM_TOLERANCE
-from astropeaks.detection.extraction import SOURCE_LEVEL
-from astropeaks.detection.parallel import Spread
-from astropeaks.healpix.frames import rotation
+from astropeaks.engine import (
+    EVERYTHING,
+    SEAM_TOLERANCE,
+    SOURCE_LEVEL,
+    Criterion,
+    Floor,
+    Survey,
+    merge_seams,
+)
+from astropeaks.healpix.geometry.frames import rotation
+from astropeaks.healpix.geometry.pixels import pixel_at
+from astropeaks.healpix.geometry.tiling import Tiling
 from astropeaks.healpix.layout import Layout
+from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.patches import SKY_PEAK, Patch, make_task, search_patch
-from astropeaks.healpix.pixels import pixel_at
-from astropeaks.healpix.sky import Sky
-from astropeaks.healpix.tiling import Tiling
+from astropeaks.numerics.parallel import Spread
 
 # Neighbouring patches differ in noise. A peak on their seam must be reported by both, or the
 # one that rates it higher would always win.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.detection.jit import compiled, subroutine
+from astropeaks.numerics.jit import compiled, subroutine
 
 # Beyond this many taps, two passes along the axes are slower than a pair of FFTs.
 _MOST_TAPS = 101

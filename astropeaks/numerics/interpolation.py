@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from astropeaks.detection.jit import compiled, subroutine
+from astropeaks.numerics.jit import compiled, subroutine
 
 # A polynomial through nine pixels follows a filtered field to 0.3% at a FWHM of 2 pixels.
 # A parabola through three does not, and its errors double the number of false detections.

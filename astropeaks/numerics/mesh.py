@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.detection.jit import compiled, subroutine
+from astropeaks.numerics.jit import compiled, subroutine
 
 CLIP = 3.0
 _CLIPPED_VARIANCE = 0.97334  # of a unit Gaussian, without what lies beyond CLIP

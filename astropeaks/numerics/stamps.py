@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.jit import compiled, subroutine
 from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.jit import compiled, subroutine
 
 # Stamps this many to a FWHM interpolate linearly to 0.3% of the peak.
 _PHASES_PER_FWHM = 14

@@ -7,10 +7,10 @@ import numpy as np
 from astropy.table import QTable
 from numpy.typing import NDArray
 
-from astropeaks.healpix.frames import to_vectors
+from astropeaks.healpix.geometry.frames import to_vectors
+from astropeaks.healpix.geometry.pixels import pixel_at
+from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
-from astropeaks.healpix.pixels import pixel_at
-from astropeaks.healpix.rings import pixel_size
 
 # The share of the area that counts as bright.
 BRIGHT_SHARE = 0.1

@@ -11,14 +11,14 @@ from astropy.table import QTable
 from scipy.interpolate import PchipInterpolator
 
 from astropeaks.healpix.arguments import checked_nside
-from astropeaks.healpix.beams import Beam
-from astropeaks.healpix.frames import ECLIPTIC, rotation, to_coordinates, to_vectors
-from astropeaks.healpix.instrument import Instrument, identify
-from astropeaks.healpix.pixels import healpy, pixel_at, pixel_vectors, pixel_window
-from astropeaks.healpix.planck import CHANNELS
-from astropeaks.healpix.plane import Floats, Plane, lon_lat
-from astropeaks.healpix.rings import pixel_size
-from astropeaks.healpix.sky import Sky, as_sky
+from astropeaks.healpix.geometry.frames import ECLIPTIC, rotation, to_coordinates, to_vectors
+from astropeaks.healpix.geometry.pixels import healpy, pixel_at, pixel_vectors, pixel_window
+from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat
+from astropeaks.healpix.geometry.rings import pixel_size
+from astropeaks.healpix.instrument.beams import Beam
+from astropeaks.healpix.instrument.identify import Instrument, identify
+from astropeaks.healpix.instrument.planck import CHANNELS
+from astropeaks.healpix.maps.sky import Sky, as_sky
 
 # White noise in µK_CMB·deg, roughly as in the 2018 maps of the channels that the CMB dominates.
 _NOISE = {30: 2.5, 44: 2.7, 70: 3.5, 100: 1.29, 143: 0.55, 217: 0.78, 353: 2.56}

@@ -16,8 +16,8 @@ from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.observation import unpack
 from astropeaks.filters.profiles import GaussianProfile, Profile, as_profile
 from astropeaks.healpix.finder import HealpixFinder
-from astropeaks.healpix.frames import to_coordinates, to_vectors
-from astropeaks.healpix.pixels import pixel_at
+from astropeaks.healpix.geometry.frames import to_coordinates, to_vectors
+from astropeaks.healpix.geometry.pixels import pixel_at
 from astropeaks.io.maps import read_map
 from astropeaks.simulation.sky import add_sources_to_map
 from astropeaks.simulation.sources import add_sources, source_profile

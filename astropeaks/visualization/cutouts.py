@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from astropeaks.healpix.cutout import cut_patch
+from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
-from astropeaks.healpix.rings import pixel_size
 from astropeaks.simulation.reliability import checked_inspection
 from astropeaks.visualization.style import GREYS, axes_or_new, say
 

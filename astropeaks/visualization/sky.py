@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.patheffects import withStroke
 
-from astropeaks.healpix.frames import ECLIPTIC, to_vectors
+from astropeaks.healpix.geometry.frames import ECLIPTIC, to_vectors
+from astropeaks.healpix.geometry.pixels import pixel_at
+from astropeaks.healpix.geometry.plane import lon_lat, unit_vectors
 from astropeaks.healpix.inspection import SkyInspection
-from astropeaks.healpix.pixels import pixel_at
-from astropeaks.healpix.plane import lon_lat, unit_vectors
 from astropeaks.visualization.style import (
     ORANGE,
     UNSEARCHED,

@@ -8,7 +8,7 @@ from photutils.detection import DAOStarFinder
 from scipy.stats import norm
 
 from astropeaks import MexicanHat2DKernel, NeymanPearsonFinder
-from tests.detection import experiments
+from tests.engine import experiments
 
 WIDTHS = (2, 2.5, 4, 8)
 

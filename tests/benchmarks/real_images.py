@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.detection import observed
+from tests.engine import observed
 
 SEEDS = range(3)
 

@@ -17,7 +17,7 @@ from astropy.convolution import Gaussian2DKernel
 from photutils.detection import DAOStarFinder
 
 from astropeaks import NeymanPearsonFinder
-from astropeaks.detection.parallel import available_cores
+from astropeaks.numerics.parallel import available_cores
 from astropeaks.simulation import add_sources
 
 

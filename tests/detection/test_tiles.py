@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from astropeaks import NeymanPearsonFinder
 from astropeaks.detection import tiles
 from astropeaks.simulation import add_sources
-from tests.detection.experiments import BACKGROUNDS, positions
+from tests.engine.experiments import BACKGROUNDS, positions
 
 
 @pytest.mark.parametrize("background", ["white", "white + q⁻³"])

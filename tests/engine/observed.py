@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from astropeaks import NeymanPearsonFinder
-from tests.detection.experiments import positions
+from tests.engine.experiments import positions
 
 FWHM = {"spitzer_example_image": 1.8, "M6707HH": 2.1, "galaxies": 2.7}
 

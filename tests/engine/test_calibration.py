@@ -14,7 +14,7 @@ from astropeaks import (
     ScaleAdaptive2DKernel,
 )
 from astropeaks.simulation import add_sources, gaussian_field
-from tests.detection import experiments
+from tests.engine import experiments
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.special import erf
 
 from astropeaks import Flag, NeymanPearsonFinder
-from tests.detection.experiments import distances, positions, search
+from tests.engine.experiments import distances, positions, search
 
 Y, X = np.mgrid[:51, :51]
 FINDER = NeymanPearsonFinder(5, 3)

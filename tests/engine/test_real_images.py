@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.io import read_image
-from tests.detection import observed
-from tests.detection.experiments import distances, positions
+from tests.engine import observed
+from tests.engine.experiments import distances, positions
 
 
 @pytest.mark.parametrize(("name", "fwhm"), observed.FWHM.items())

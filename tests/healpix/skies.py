@@ -6,7 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from astropeaks.healpix.tiling import Tiling
+from astropeaks.healpix.geometry.tiling import Tiling
 
 hp = pytest.importorskip("healpy")
 

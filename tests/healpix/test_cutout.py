@@ -5,7 +5,7 @@ from astropy.coordinates import SkyCoord
 from photutils.centroids import centroid_2dg
 
 from astropeaks.healpix import cut_patch
-from astropeaks.healpix.gridding import Gridder
+from astropeaks.healpix.geometry.gridding import Gridder
 
 hp = pytest.importorskip("healpy")
 

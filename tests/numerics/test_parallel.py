@@ -9,7 +9,7 @@ import pytest
 from astropy.nddata import CCDData
 
 from astropeaks import NeymanPearsonFinder
-from astropeaks.detection.parallel import Spread
+from astropeaks.numerics.parallel import Spread
 from tests.detection.starfields import assert_same_rows, field, found, tangent_wcs
 
 # Long and narrow: many tiles for few pixels.

@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.convolution import mode_counts, wavenumbers
-from astropeaks.detection.daofind import Weights, ideal_shapes
-from astropeaks.detection.filtering import Filter
-from astropeaks.detection.flags import Flag
+from astropeaks.detection.daofind.measures import Weights, ideal_shapes
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import ROUNDNESS, SHARPNESS, Settings
+from astropeaks.engine import Filter, Flag
 from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
 # A cut removes a source only if it misses the range by this many times its noise.
 _CUT_SIGMA = 3.0

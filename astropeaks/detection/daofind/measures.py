@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from photutils.detection import StarFinderCatalogBase
 from scipy import fft
 
-from astropeaks.detection.jit import compiled
 from astropeaks.detection.observation import Observation
-from astropeaks.detection.parallel import Spread
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, GaussianProfile, Profile
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.parallel import Spread
 
 # The work for each source grows as the fourth power of the box's width: a second at this limit.
 _WIDEST_BOX = 201

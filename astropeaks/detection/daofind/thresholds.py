@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.decision import DEFAULT_SNR, Decision, Floor
-from astropeaks.detection.flags import Flag
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import checked_level
 from astropeaks.detection.tiles import Search
+from astropeaks.engine import DEFAULT_SNR, Decision, Flag, Floor
 
 _CHUNK_PIXELS = 2**20  # of a map at a time, which bounds the memory
 

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.detection.convolution import convolve, transform
-from astropeaks.detection.filtering import Filter
-from astropeaks.detection.interpolation import find_extrema
-from astropeaks.detection.jit import compiled
-from astropeaks.detection.mesh import CLIP, Mesh, collect, fill_gaps, median_filter
-from astropeaks.detection.prepare import Frame
-from astropeaks.detection.stamps import paint_disc
+from astropeaks.engine.background.cover import Cover
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.interpolation import find_extrema
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.mesh import CLIP, Mesh, collect, fill_gaps, median_filter
+from astropeaks.numerics.stamps import paint_disc
 
 # Cells this wide hold about 25 independent samples of the filtered image.
 _CELL_FWHM, _CELL_PIXELS = 5.0, 14.0
@@ -59,17 +59,19 @@ class Noise:
     map: NDArray
 
 
-def stated_noise(frame: Frame, filter_: Filter) -> Noise:
+def stated_noise(cover: Cover) -> Noise:
     """Return the noise that the error map implies, or else the floor that rounding sets."""
+    frame, filter_ = cover.frame, cover.filter
     mesh = _mesh(frame, filter_)
     pattern = np.full(frame.data.shape, frame.floor * filter_.gain, np.float32)
     if frame.error is not None:
-        pattern = np.maximum(pattern, _propagate(frame, filter_) * np.float32(filter_.gain))
+        pattern = np.maximum(pattern, cover.error * np.float32(filter_.gain))
     return Noise(mesh, pattern, np.ones((len(mesh.rows) - 1, len(mesh.columns) - 1)), pattern)
 
 
-def first_noise(field: NDArray, skip: NDArray, frame: Frame, filter_: Filter) -> Noise:
+def first_noise(field: NDArray, skip: NDArray, cover: Cover) -> Noise:
     """Estimate the noise of a filtered image that still holds its sources."""
+    frame, filter_ = cover.frame, cover.filter
     mesh = _mesh(frame, filter_)
     _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.response.fwhm)))
     known = (count >= 0.25 * count.max(initial=1)) & (rms > 0)
@@ -83,7 +85,7 @@ def first_noise(field: NDArray, skip: NDArray, frame: Frame, filter_: Filter) ->
         cells = cells**power
         pattern = _widen(cells, _PATTERN_STEP)
     else:
-        pattern = _propagate(frame, filter_)
+        pattern = cover.error
         cells, _, count = mesh.clipped(pattern, frame.bad)
         cells = np.maximum(fill_gaps(cells, count > 0), pattern.min())
         power = _dependence(rms, cells, known)
@@ -162,31 +164,6 @@ def _assemble(mesh: Mesh, pattern: NDArray, level: NDArray, frame: Frame, filter
         image *= pattern
         np.maximum(image, np.float32(floor), out=image)
     return Noise(mesh, pattern, level, image)
-
-
-def _variance_transfer(frame: Frame, filter_: Filter) -> NDArray:
-    weights = filter_.kernel**2 / np.sum(filter_.kernel**2)
-    return transform(weights.astype(np.float32), frame.data.shape)
-
-
-def gap_gain(frame: Frame, filter_: Filter) -> NDArray:
-    """Return the factor that gives filtered white noise the rms that it would have without gaps."""
-    cover = convolve((~frame.bad).astype(np.float32), _variance_transfer(frame, filter_))
-    return 1 / np.sqrt(np.maximum(cover, np.float32(0.02)))
-
-
-def _propagate(frame: Frame, filter_: Filter) -> NDArray:
-    """Return the rms of the error map under the filter."""
-    assert frame.error is not None
-    good = ~frame.bad
-    sample = frame.error[good][:: max(1, good.size // 4096)]
-    typical = float(np.median(sample[sample > 0])) if sample.any() else frame.floor
-    # The cap keeps the rounding of the FFT far below the typical variance.
-    variance = np.minimum(frame.error / np.float32(typical), 1e3) ** 2
-    transfer = _variance_transfer(frame, filter_)
-    cover = np.maximum(convolve(good.astype(np.float32), transfer), 0)
-    variance = (np.maximum(convolve(variance, transfer), 0) + 1e-3) / (cover + 1e-3)
-    return np.sqrt(variance) * np.float32(typical)
 
 
 def _with_sources(

@@ -10,9 +10,9 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from astropeaks.detection.filtering import Filter
-from astropeaks.detection.jit import compiled
-from astropeaks.detection.prepare import Frame
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.jit import compiled
 
 # A pixel less the mean of its eight neighbours has this share of the pixels' own skewness.
 _CONTRAST_SHARE = (1 - 8 / 8**3) / (1 + 8 / 8**2) ** 1.5

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.optimize import isotonic_regression
 
-from astropeaks.detection.convolution import mode_counts, wavenumbers
-from astropeaks.detection.filtering import trusted_power
-from astropeaks.detection.model import Model
+from astropeaks.engine.filtering.response import trusted_power
+from astropeaks.engine.model import Model
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
 # Segments this wide, in FWHM, resolve the filter's band into about fifteen rings.
 # With less room than the second width the data cannot support a spectrum.

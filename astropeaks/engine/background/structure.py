@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.detection.mesh import Mesh, fill_gaps, without_outliers
-from astropeaks.detection.noise import Noise
-from astropeaks.detection.prepare import Frame
+from astropeaks.engine.background.noise import Noise
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.mesh import Mesh, fill_gaps, without_outliers
 
 # There is structure where the filtered image is this many times rougher than its pixels imply.
 _ROUGH = 1.7

@@ -1,20 +1,18 @@
 """One decision for all the peaks of an image or a sky, however many parts it was searched in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.photons import from_gaussian, to_gaussian
+from astropeaks.engine.background.photons import from_gaussian, to_gaussian
+from astropeaks.engine.learning.calibration import Background
 from astropeaks.theory.statistics import PeakStatistics
-
-if TYPE_CHECKING:
-    from astropeaks.detection.background import Background
 
 DEFAULT_SNR = 5.0
 
@@ -33,7 +31,7 @@ class Floor:
     threshold: float = np.inf  # as a multiple of the pixel noise, in the data's unit
     amplitude: float = np.inf  # in the data's unit
 
-    def snr_for(self, background: "Background") -> float:
+    def snr_for(self, background: Background) -> float:
         """Return the floor as an S/N."""
         statistics = background.filter.statistics
         snr = min(self.snr, self.threshold / background.pixel_noise)
@@ -117,18 +115,15 @@ class Survey:
             sum(s.peak_density * a for s, a in zip(self.statistics, self.areas, strict=True))
         )
 
-    def negated(self) -> "Survey":
-        """Return the survey of the negated data, whose peaks are the minima of these."""
-        return replace(self, skewness=-self.skewness)
-
-    def n_spurious(self, snr: ArrayLike) -> Any:
-        """Return the number of background peaks expected to reach an S/N."""
+    def n_spurious(self, snr: ArrayLike, negative: bool = False) -> Any:
+        """Return the number of background peaks, or `negative` ones, expected to reach an S/N."""
         snr = np.asarray(snr, dtype=float)
         grid = np.linspace(-6, 37, 1721)
         if len(self.areas) > 1 and snr.size > grid.size:
-            logarithm = np.log(np.maximum(self.n_spurious(grid), 1e-320))
+            logarithm = np.log(np.maximum(self.n_spurious(grid, negative), 1e-320))
             return np.exp(np.interp(snr, grid, logarithm, right=-np.inf))
-        snr, parts = to_gaussian(snr, self.skewness), zip(self.statistics, self.areas, strict=True)
+        snr = to_gaussian(snr, -self.skewness if negative else self.skewness)
+        parts = zip(self.statistics, self.areas, strict=True)
         return sum((a * s.spurious_density(snr * s.phi_rms) for s, a in parts), 0 * snr)
 
     def p_value(self, snr: NDArray, part: NDArray) -> NDArray:

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.filtering import Response
-from astropeaks.detection.flags import Flag
+from astropeaks.engine.filtering.response import Response
+from astropeaks.engine.flags import Flag
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 
 # Closer than this many FWHM, sources overlap in the filtered image.

@@ -4,28 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from astropeaks.detection.fill import fill
-from astropeaks.detection.filtering import Filter
-from astropeaks.detection.interpolation import BEND, SLOPE, find_extrema
-from astropeaks.detection.mesh import fill_gaps, without_outliers
-from astropeaks.detection.model import Model
-from astropeaks.detection.noise import (
+from astropeaks.engine.background.gauges import Gauge, gauge_for
+from astropeaks.engine.background.noise import (
     Noise,
-    first_noise,
-    gap_gain,
     mirror_tail,
-    refine_noise,
-    stated_noise,
 )
-from astropeaks.detection.partial import widen
-from astropeaks.detection.prepare import Frame
-from astropeaks.detection.scene import HOLE, SOURCE, Scene
-from astropeaks.detection.stamps import add_stamps, source_stamps
-from astropeaks.detection.structure import remove_structure
-from astropeaks.detection.subtraction import DEEP, measure_peaks, refit, review, take_out
-from astropeaks.detection.surroundings import mark_misfits
+from astropeaks.engine.extraction.subtraction import DEEP, measure_peaks, refit, review, take_out
+from astropeaks.engine.filtering.fill import fill
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.engine.rivals.surroundings import mark_misfits
+from astropeaks.engine.scene import HOLE, SOURCE, Scene
+from astropeaks.numerics.interpolation import find_extrema
+from astropeaks.numerics.mesh import fill_gaps, without_outliers
+from astropeaks.numerics.stamps import add_stamps, source_stamps
 
 # Peaks above this S/N are taken out. Those of the noise itself hold only 0.1% of its variance.
 SOURCE_LEVEL = 4.5
@@ -34,13 +28,23 @@ SOURCE_LEVEL = 4.5
 _FIRST_LEVEL = 6.0
 
 # Rounds go on while they add more sources than this to a thousand independent samples.
-_SETTLED, _MOST_ROUNDS, _ROUGH_ROUNDS = 1.0, 5, 3
+_SETTLED = 1.0
 
 # A cluster is a small part of its image, so a fifth of that will do if it is this share of all.
 _GROWTH = 0.03
 
-# An error map that exceeds the measured noise by this factor knows something, and is believed.
-_CLEAR_EXCESS = 1.05
+
+@dataclass(frozen=True)
+class Effort:
+    """How thoroughly to extract."""
+
+    most_rounds: int
+    sparse_rounds: int  # if the first round finds next to nothing
+    exact: bool  # whether edges are filled with care, and each source's surroundings reviewed
+
+
+FULL = Effort(5, 5, True)
+ROUGH = Effort(3, 1, False)  # enough to uncover the background
 
 
 @dataclass(frozen=True)
@@ -90,64 +94,36 @@ class Extraction:
         return peaks
 
 
-def extract(frame: Frame, model: Model, filter_: Filter, rough: bool = False) -> Extraction:
-    """Filter a frame and take its sources out; `rough` is enough to uncover the background."""
-    data, completed = fill(frame, filter_, model, rough)
-    stated = frame.error is not None and model.spectrum is not None and not model.relative_error
-    measured = frame.noisy and not stated
-    margin = _unreliable(frame, model)
-    riddled = measured and margin is frame.bad and filter_.spectrum.is_white
-    # Gaps left empty quieten the filtered image, which each peak's own error allows for again.
-    unmasking = gap_gain(frame, filter_) if riddled else None
-    if measured:
-        residual, noise, sky_error = _first_look(data, margin, unmasking, frame, filter_)
-    else:
-        residual, noise, sky_error = filter_.apply(data), stated_noise(frame, filter_), None
-    scene = _new_scene(frame, filter_, residual, data, noise.map)
+def extract(frame: Frame, model: Model, filter_: Filter, effort: Effort = FULL) -> Extraction:
+    """Filter a frame, take its sources out, and measure its noise from what they leave."""
+    data, completed = fill(frame, filter_, model, effort.exact)
+    gauge = gauge_for(frame, model, filter_)
+    filtered, noise = gauge.first(data)
+    scene = _new_scene(frame, filter_, filtered, data, noise.map)
     entries = _round(scene, filter_, np.zeros(0, SOURCE), _FIRST_LEVEL)
-    samples = frame.shape[0] * frame.shape[1] / filter_.correlation_area
-    settled = _SETTLED * samples / 1000
-    rounds = _MOST_ROUNDS if not rough else _ROUGH_ROUNDS if len(entries) > settled else 1
-    for _ in range(1, rounds):
-        if frame.noisy:
-            trusted = (~margin).view(np.uint8)
-            mark_misfits(scene, entries, filter_.response, trusted)
-            field = _detector(residual, filter_, unmasking)
-            votes = trusted, mirror_tail(field, noise.map, trusted, model.profile.fwhm)
-            _remove_offsets(scene, votes[1], frame)
-        if measured:
-            field = _detector(residual, filter_, unmasking)
-            noise = refine_noise(noise, field, votes, frame, filter_)
-            scene = scene._replace(noise=noise.map)
-        before = len(entries)
+    settled = _SETTLED * frame.shape[0] * frame.shape[1] / filter_.correlation_area / 1000
+    for _ in range(1, effort.most_rounds if len(entries) > settled else effort.sparse_rounds):
+        noise = _read_background(scene, entries, gauge, noise)
+        scene, before = scene._replace(noise=noise.map), len(entries)
         entries = _round(scene, filter_, entries, SOURCE_LEVEL)
         if len(entries) - before <= np.clip(_GROWTH * before, settled / 5, settled):
             break
-    if sky_error is not None:
-        np.hypot(scene.noise, sky_error, out=scene.noise)
-    if not rough:
+    gauge.add_sky_error(scene.noise)
+    if effort.exact:
         review(scene, filter_.response, entries)
-    if measured and frame.error is not None and not model.relative_error:
-        claimed = stated_noise(frame, filter_).map
-        np.copyto(scene.noise, claimed, where=claimed > np.float32(_CLEAR_EXCESS) * scene.noise)
+    gauge.believe_errors(scene.noise)
     return Extraction(frame, model, filter_, scene, entries, completed)
 
 
-def _first_look(
-    data: NDArray, margin: NDArray, gain: NDArray | None, frame: Frame, filter_: Filter
-) -> tuple[NDArray, Noise, NDArray | None]:
-    """Return the filtered image, its rough noise, and the error of any finer sky taken out."""
-
-    def look() -> tuple[NDArray, Noise]:
-        filtered = filter_.apply(data)
-        return filtered, first_noise(_detector(filtered, filter_, gain), margin, frame, filter_)
-
-    filtered, noise = look()
-    if filter_.spectrum.is_white:
-        sky_error = remove_structure(data, noise, frame, filter_.response.fwhm)
-        if sky_error is not None:
-            return *look(), sky_error
-    return filtered, noise, None
+def _read_background(scene: Scene, entries: NDArray, gauge: Gauge, noise: Noise) -> Noise:
+    """Correct the sky and measure the noise, away from what bright sources leave."""
+    if not gauge.frame.noisy:
+        return noise
+    response, trusted = gauge.filter.response, (~gauge.unreliable).view(np.uint8)
+    mark_misfits(scene, entries, response, trusted)
+    votes = trusted, mirror_tail(gauge.field(scene.residual), noise.map, trusted, response.fwhm)
+    _remove_offsets(scene, votes[1], gauge.frame)
+    return gauge.refine(noise, scene.residual, votes)
 
 
 def _new_scene(
@@ -168,6 +144,7 @@ def _round(scene: Scene, filter_: Filter, entries: NDArray, level: float) -> NDA
     seeds = find_extrema(scene.residual, scene.noise, least, -DEEP * response.height_noise)
     seeds = seeds[np.argsort(-np.abs(scene.residual.flat[seeds]), kind="stable")]
     room = np.zeros(len(entries) + 2 * len(seeds) + 2, SOURCE)
+    # As bytes, since records are copied a field at a time.
     room.view(np.uint8)[: entries.nbytes] = entries.view(np.uint8)
     entries = room[: take_out(scene, response, seeds, room, len(entries), level, least)]
     refit(scene, response, entries, 4)
@@ -184,38 +161,6 @@ def _seed_level(filter_: Filter, snr: float) -> float:
     # A sharp peak that stands on the corner of four pixels is this much lower in all of them.
     corner = np.exp(-0.5 * statistics.rho**2 / statistics.theta_m**2) * 0.97
     return float((height * corner if height > 0 else height) * statistics.phi_rms)
-
-
-def _detector(filtered: NDArray, filter_: Filter, gain: NDArray | None) -> NDArray:
-    """Return the amplitude that height and curvature together give at each pixel, times `gain`."""
-    filtered = filtered if gain is None else filtered * gain
-    response = filter_.response
-    if response.curvature_weight == 0:
-        return filtered
-    xx, xy, yy = (np.float32(response.curvature_weight * part) for part in response.metric)
-    out = np.float32(response.height_weight) * filtered
-    out -= xx * ndimage.correlate1d(filtered, BEND, 1) + yy * ndimage.correlate1d(filtered, BEND, 0)
-    if abs(response.metric[1]) > 1e-3:
-        out -= 2 * xy * ndimage.correlate1d(ndimage.correlate1d(filtered, SLOPE, 0), SLOPE, 1)
-    return out
-
-
-def _unreliable(frame: Frame, model: Model) -> NDArray:
-    """Return where gaps, edges or the rim of a margin change the filtered noise."""
-    near = max(1, round(0.7 * model.profile.fwhm))
-    skip = np.ones_like(frame.bad)
-    box = []
-    for inner, core in zip(frame.inner, frame.core, strict=True):
-        low = max(near, min(core.start - inner.start, model.reach // 2))
-        high = max(near, min(inner.stop - core.stop, model.reach // 2))
-        box.append(slice(inner.start + low, inner.stop - high))
-    inside = frame.bad[tuple(box)]
-    # A few hot pixels leave no mark on the noise.
-    skip[tuple(box)] = (
-        widen(inside, near) if np.count_nonzero(inside) > 1e-4 * inside.size else inside
-    )
-    enough = np.count_nonzero(~skip) > 0.3 * np.count_nonzero(~frame.bad)
-    return skip if enough else frame.bad
 
 
 def _remove_offsets(scene: Scene, votes: NDArray, frame: Frame) -> None:

@@ -3,18 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.filtering import Response
-from astropeaks.detection.interpolation import (
-    RADIUS,
-    bilinear,
-    has_room,
-    local_plane,
-    local_shape,
-    summit,
-)
-from astropeaks.detection.jit import compiled, subroutine
-from astropeaks.detection.morphology import classify, find_pair, new_flood
-from astropeaks.detection.scene import (
+from astropeaks.engine.filtering.response import Response
+from astropeaks.engine.rivals.morphology import classify, find_pair, new_flood
+from astropeaks.engine.rivals.surroundings import allow, claim, find_owner, stands_out
+from astropeaks.engine.scene import (
     HOLE,
     POINT,
     Scene,
@@ -23,8 +15,16 @@ from astropeaks.detection.scene import (
     record,
     redraw,
 )
-from astropeaks.detection.stamps import add_stamp, paint_disc
-from astropeaks.detection.surroundings import allow, claim, find_owner, stands_out
+from astropeaks.numerics.interpolation import (
+    RADIUS,
+    bilinear,
+    has_room,
+    local_plane,
+    local_shape,
+    summit,
+)
+from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.stamps import add_stamp, paint_disc
 
 # Peaks closer than this many FWHM cannot be told from one source with an imperfect profile.
 RESOLUTION = 0.9

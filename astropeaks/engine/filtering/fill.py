@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.detection.convolution import compact_kernel, convolve, transform, wavenumbers
-from astropeaks.detection.filtering import Filter, trusted_power
-from astropeaks.detection.jit import compiled
-from astropeaks.detection.model import Model
-from astropeaks.detection.partial import take_partial_sources, widen
-from astropeaks.detection.prepare import Frame, blank
-from astropeaks.detection.stamps import add_stamps, source_stamps
+from astropeaks.engine.filtering.partial import take_partial_sources, widen
+from astropeaks.engine.filtering.response import Filter, trusted_power
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame, blank
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.convolution import compact_kernel, convolve, transform, wavenumbers
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.stamps import add_stamps, source_stamps
 
 # The frequencies that the filter passes converge first, in about this many steps.
 _STEPS = 14
@@ -33,10 +33,10 @@ _FEW_GAPS = 30
 _FFT_COST = 60
 
 
-def fill(frame: Frame, filter_: Filter, model: Model, rough: bool) -> tuple[NDArray, NDArray]:
+def fill(frame: Frame, filter_: Filter, model: Model, exact: bool) -> tuple[NDArray, NDArray]:
     """Return the image with its gaps filled, and the x and y of the sources completed in them.
 
-    If `rough`, the image's edges are merely reflected.
+    Unless `exact`, the image's edges are merely reflected.
     """
     image = frame.data.copy()
     sources = take_partial_sources(image, frame, model.profile, filter_.colour)
@@ -47,7 +47,7 @@ def fill(frame: Frame, filter_: Filter, model: Model, rough: bool) -> tuple[NDAr
         _guess(image, frame, gaps, _LIT if white else None)
     if not white:
         _mirror(image, frame)
-        if gaps > _FEW_GAPS or not rough:
+        if gaps > _FEW_GAPS or exact:
             _relax(image, frame, filter_, model)
     add_stamps(image, source_stamps(model.profile), *np.array(sources.T, order="C"))
     return image, sources[:, :2]

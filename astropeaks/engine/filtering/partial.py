@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.interpolation import find_extrema
-from astropeaks.detection.jit import compiled, subroutine
-from astropeaks.detection.prepare import Frame
-from astropeaks.detection.stamps import add_stamp, source_stamps
+from astropeaks.engine.prepare.frame import Frame
 from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.interpolation import find_extrema
+from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.stamps import add_stamp, source_stamps
 
 # Beyond this many FWHM a missing pixel takes under 0.2% of a source's peak with it.
 FOOTPRINT = 1.5

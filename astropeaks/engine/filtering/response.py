@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.detection.convolution import (
+from astropeaks.engine.model import Model
+from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
+from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.convolution import (
     compact_kernel,
     convolve,
     correlate_separable,
@@ -18,12 +21,9 @@ from astropeaks.detection.convolution import (
     wavenumbers,
     with_sum,
 )
-from astropeaks.detection.interpolation import RADIUS, apparent_powers, summit
-from astropeaks.detection.jit import compiled, subroutine
-from astropeaks.detection.model import Model
-from astropeaks.detection.stamps import source_stamps
-from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
-from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.interpolation import RADIUS, apparent_powers, summit
+from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.stamps import source_stamps
 from astropeaks.theory.statistics import PeakStatistics
 
 # A background is red if its power rises by this factor from the sources' scale to five times that.

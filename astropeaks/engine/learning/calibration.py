@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.extraction import extract
-from astropeaks.detection.fill import smooth_fill
-from astropeaks.detection.filtering import Filter, build_filter
-from astropeaks.detection.model import Model
-from astropeaks.detection.photons import filtered_skewness
-from astropeaks.detection.prepare import Frame, Image, prepare
-from astropeaks.detection.spectrum import measure_spectrum
+from astropeaks.engine.background.photons import filtered_skewness
+from astropeaks.engine.background.spectrum import measure_spectrum
+from astropeaks.engine.extraction.rounds import ROUGH, extract
+from astropeaks.engine.filtering.fill import smooth_fill
+from astropeaks.engine.filtering.response import Filter, build_filter
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame, Image, prepare
 from astropeaks.filters.spectra import Spectrum
 
 # Up to four windows of this size give the filter's S/N to 0.2%, whatever the image's size.
@@ -86,8 +86,12 @@ def sample_frames(image: Image, model: Model, whole: Frame | None = None) -> lis
     return [prepare(window, model) for window in windows]
 
 
-def measure_background(frames: Sequence[Frame], model: Model) -> Background:
-    """Measure the spectrum and the pixel noise, and build the filter."""
+def learn(image: Image, model: Model, whole: Frame | None = None) -> Background:
+    """Measure the spectrum and the pixel noise, and build the filter.
+
+    `whole` is the image already prepared, which serves if it is small.
+    """
+    frames = sample_frames(image, model, whole)
     noisy = [frame for frame in frames if frame.noisy]
     if not noisy:
         floor = max(frame.floor * frame.scale for frame in frames)
@@ -99,7 +103,7 @@ def measure_background(frames: Sequence[Frame], model: Model) -> Background:
         # Sources redden the spectrum, but its filter is good enough to find them.
         matched = replace(model, kernel=None, spectrum=None)
         filter_ = build_filter(matched, spectrum)
-        found = [extract(frame, matched, filter_, rough=True) for frame in noisy]
+        found = [extract(frame, matched, filter_, ROUGH) for frame in noisy]
         if model.kernel is model.spectrum is None and not any(len(f.sources) for f in found):
             return _described(noisy, model, filter_, pixel_noise)
         images = [extraction.background() for extraction in found]

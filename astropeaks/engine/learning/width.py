@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.optimize import least_squares
 
-from astropeaks.detection.observation import Observation
+from astropeaks.engine.prepare.frame import Image
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 
 # This many stars in one window are enough, and half as many in two; 64 windows make a 6000² image.
@@ -54,11 +54,11 @@ class _Star(NamedTuple):
     fwhm: float
 
 
-def measure_fwhm(observation: Observation) -> float:
+def measure_fwhm(image: Image) -> float:
     """Return the FWHM of the stars in pixels; for ellipses, the geometric mean."""
     stars: list[_Star] = []
-    for count, box in enumerate(_windows(observation.image.data.shape), 1):
-        stars += _stars(*observation.pixels(box))
+    for count, box in enumerate(_windows(image.data.shape), 1):
+        stars += _stars(*image.pixels(box))
         group = _narrowest_group(stars)
         is_clear = sum(star.snr**2 for star in group) >= _TOTAL_SNR**2
         if is_clear and len(stars) * count >= _ENOUGH_STARS:

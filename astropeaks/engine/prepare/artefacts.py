@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.detection.jit import compiled, subroutine
 from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.jit import compiled, subroutine
 
 # Noise does not repeat one value over a square this wide, even when coarsely digitised.
 _FLAT_WIDTH = 5

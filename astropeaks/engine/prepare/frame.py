@@ -1,15 +1,16 @@
 """First stage: put an image on a standard footing, without its sky and its bad pixels."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from astropeaks.detection import artefacts
-from astropeaks.detection.jit import compiled
-from astropeaks.detection.mesh import Mesh, fill_gaps, median_filter, without_outliers
-from astropeaks.detection.model import Model
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare import artefacts
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
 
 # Sky cells this wide take a source's own light for sky by under 1%.
 _SKY_CELL_FWHM, _SKY_CELL_PIXELS = 10.0, 24.0
@@ -48,6 +49,16 @@ class Image:
         """Return a view of a part of the image."""
         mask, error = (None if part is None else part[box] for part in (self.mask, self.error))
         return Image(self.data[box], mask, error, core)
+
+    def pixels(self, key: Any) -> tuple[NDArray, NDArray]:
+        """Return a part of the image, and which of its pixels are unmasked and finite."""
+        values = self.data[key]
+        good = np.isfinite(values)
+        if self.mask is not None:
+            good &= ~self.mask[key]
+        if self.error is not None:
+            good &= np.isfinite(self.error[key])
+        return values, good
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.filtering import Response
-from astropeaks.detection.interpolation import COS, SIN, Shape, bilinear
-from astropeaks.detection.jit import compiled, subroutine
-from astropeaks.detection.scene import FLAT_TOP, POINT, WIDE, Scene, Source, noise_at
+from astropeaks.engine.filtering.response import Response
+from astropeaks.engine.scene import FLAT_TOP, POINT, WIDE, Scene, Source, noise_at
+from astropeaks.numerics.interpolation import COS, SIN, Shape, bilinear
+from astropeaks.numerics.jit import compiled, subroutine
 
 # A source's top is its part within this share of its amplitude from the summit.
 _TOP = 0.25

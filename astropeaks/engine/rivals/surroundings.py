@@ -8,12 +8,12 @@ halo its scatter, and a spike or an elongated galaxy the point opposite.
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.filtering import Response
-from astropeaks.detection.interpolation import COS, SIN, bilinear
-from astropeaks.detection.jit import compiled, subroutine
-from astropeaks.detection.mesh import ranked
-from astropeaks.detection.scene import FLAT_TOP, HOLE, POINT, WIDE, Scene, Source, noise_at
-from astropeaks.detection.stamps import paint_disc
+from astropeaks.engine.filtering.response import Response
+from astropeaks.engine.scene import FLAT_TOP, HOLE, POINT, WIDE, Scene, Source, noise_at
+from astropeaks.numerics.interpolation import COS, SIN, bilinear
+from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.mesh import ranked
+from astropeaks.numerics.stamps import paint_disc
 
 # Below this S/N the error of a source's model is lost in the noise.
 _BRIGHT = 8.0

@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from astropeaks.healpix.plane import Floats, lon_lat, unit_vectors
+from astropeaks.healpix.geometry.plane import Floats, lon_lat, unit_vectors
 
 ECLIPTIC = "barycentricmeanecliptic"
 _SPELLINGS = {

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.jit import compiled
-from astropeaks.healpix.plane import Floats, Plane
-from astropeaks.healpix.rings import Runs, covering_runs, pixel_size, ring_geometry
+from astropeaks.healpix.geometry.plane import Floats, Plane
+from astropeaks.healpix.geometry.rings import Runs, covering_runs, pixel_size, ring_geometry
+from astropeaks.numerics.jit import compiled
 
 Image = NDArray[np.float32]
 Dipole = tuple[float, float, float, float]  # a monopole, and the x, y and z of a dipole

@@ -6,8 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
-from astropeaks.healpix.plane import Floats
-from astropeaks.healpix.rings import pixel_size
+from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.geometry.rings import pixel_size
 
 # The shapes of pixels hardly change with nside, so those of one coarse map stand for all.
 _SHAPE_NSIDE = 16

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.jit import compiled
+from astropeaks.numerics.jit import compiled
 
 Runs = NDArray[np.int32]
 """One row a run: its ring (1 at the north pole), its first pixel in that ring, and its length."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.healpix.plane import Floats, Plane, lon_lat, unit_vectors
+from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat, unit_vectors
 
 # A cell this many FWHM wide measures its spectrum to a few per cent, and spends under half of its
 # time on its margins and on making its filter.

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import j0
 
 from astropeaks.healpix.arguments import radians
-from astropeaks.healpix.pixels import pixel_window
-from astropeaks.healpix.plane import Floats
-from astropeaks.healpix.rings import pixel_size
+from astropeaks.healpix.geometry.pixels import pixel_window
+from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.io.beams import read_beam
 
 SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))

@@ -6,10 +6,10 @@ from typing import Any
 import astropy.units as u
 
 from astropeaks.healpix.arguments import gigahertz
-from astropeaks.healpix.beams import Beam, Shape, make_beam
-from astropeaks.healpix.flux import flux_scale
-from astropeaks.healpix.planck import Channel, channel_at, channel_of, sign_of_smoothing
-from astropeaks.healpix.sky import Sky
+from astropeaks.healpix.instrument.beams import Beam, Shape, make_beam
+from astropeaks.healpix.instrument.flux import flux_scale
+from astropeaks.healpix.instrument.planck import Channel, channel_at, channel_of, sign_of_smoothing
+from astropeaks.healpix.maps.sky import Sky
 
 
 @dataclass(frozen=True, eq=False)

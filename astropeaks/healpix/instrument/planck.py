@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
-from astropeaks.healpix.sky import Sky
+from astropeaks.healpix.maps.sky import Sky
 from astropeaks.io.maps import SkyMap
 
 

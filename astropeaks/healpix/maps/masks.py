@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.healpix.frames import rotation
-from astropeaks.healpix.pixels import healpy, is_power_of_two, nside_of, pixel_at, pixel_vectors
-from astropeaks.healpix.plane import Floats
-from astropeaks.healpix.rings import run_indices, whole_rings
+from astropeaks.healpix.geometry.frames import rotation
+from astropeaks.healpix.geometry.pixels import (
+    healpy,
+    is_power_of_two,
+    nside_of,
+    pixel_at,
+    pixel_vectors,
+)
+from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.geometry.rings import run_indices, whole_rings
 from astropeaks.io.maps import SkyMap, read_map
 
 Mask = NDArray[np.bool_]

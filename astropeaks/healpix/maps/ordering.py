@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
-from astropeaks.healpix.pixels import healpy, is_power_of_two
-from astropeaks.healpix.sky import Sky
+from astropeaks.healpix.geometry.pixels import healpy, is_power_of_two
+from astropeaks.healpix.maps.sky import Sky
 
 # So many pairs give a median step to 3%, and the other ordering must be this much smoother.
 _PAIRS, _SMOOTHER = 2000, 0.75

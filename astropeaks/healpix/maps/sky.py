@@ -8,11 +8,11 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.healpix.filling import fill_value
-from astropeaks.healpix.frames import frame_name
-from astropeaks.healpix.masks import Mask, excluded_pixels
-from astropeaks.healpix.pixels import nside_of
-from astropeaks.healpix.rings import run_indices, whole_rings
+from astropeaks.healpix.geometry.frames import frame_name
+from astropeaks.healpix.geometry.pixels import nside_of
+from astropeaks.healpix.geometry.rings import run_indices, whole_rings
+from astropeaks.healpix.maps.filling import fill_value
+from astropeaks.healpix.maps.masks import Mask, excluded_pixels
 from astropeaks.io.maps import SkyMap, read_map
 
 UNSEEN = -1.6375e30

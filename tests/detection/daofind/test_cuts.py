@@ -5,7 +5,7 @@ from photutils.utils import NoDetectionsWarning
 from scipy.spatial.distance import pdist
 
 from astropeaks import Flag, NeymanPearsonFinder
-from astropeaks.detection.cuts import _relative_noise
+from astropeaks.detection.daofind.cuts import _relative_noise
 from astropeaks.simulation import gaussian_field
 from tests.detection.starfields import assert_same_rows, draw, field, found, gaussian, noise, places
 

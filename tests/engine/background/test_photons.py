@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from astropeaks import NeymanPearsonFinder
-from astropeaks.detection.photons import from_gaussian, to_gaussian
+from astropeaks.engine.background.photons import from_gaussian, to_gaussian
 from astropeaks.simulation import add_sources, check_reliability
-from tests.detection import experiments
+from tests.engine import experiments
 
 
 @pytest.mark.parametrize(("mean", "accuracy"), [(100, 0.1), (10, 0.2), (1, 0.4)])

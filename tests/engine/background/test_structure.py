@@ -5,7 +5,7 @@ import pytest
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.simulation import add_sources
-from tests.detection.experiments import distances, positions, star_grid
+from tests.engine.experiments import distances, positions, star_grid
 
 Y, X = np.mgrid[:1000, :1000]
 STRUCTURES = {

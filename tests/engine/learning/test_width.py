@@ -4,13 +4,13 @@ from astropy.io import fits
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.detection.observation import unpack
-from astropeaks.detection.width import measure_fwhm
+from astropeaks.engine.learning.width import measure_fwhm
 from astropeaks.simulation import gaussian_field
 from tests.detection.starfields import draw, field, found, gaussian, moffat, noise
 
 
 def measured(image, mask=None):
-    return measure_fwhm(unpack(image, mask, None, None))
+    return measure_fwhm(unpack(image, mask, None, None).image)
 
 
 def scene(kind, fwhm):

@@ -7,7 +7,7 @@ from scipy.special import j1
 
 from astropeaks import Flag, NeymanPearsonFinder
 from astropeaks.simulation import add_sources
-from tests.detection.experiments import BACKGROUNDS, distances, positions, star_grid
+from tests.engine.experiments import BACKGROUNDS, distances, positions, star_grid
 
 SIZE = 600
 

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from astropeaks.healpix.frames import source_names
-from astropeaks.healpix.plane import Plane, unit_vectors
-from astropeaks.healpix.rings import covering_runs, run_indices, whole_rings
-from astropeaks.healpix.tiling import Tiling
+from astropeaks.healpix.geometry.frames import source_names
+from astropeaks.healpix.geometry.plane import Plane, unit_vectors
+from astropeaks.healpix.geometry.rings import covering_runs, run_indices, whole_rings
+from astropeaks.healpix.geometry.tiling import Tiling
 
 hp = pytest.importorskip("healpy")
 

@@ -2,11 +2,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from astropeaks.healpix.beams import Beam, make_beam
-from astropeaks.healpix.flux import flux_scale
-from astropeaks.healpix.instrument import identify
-from astropeaks.healpix.pixels import pixel_window
-from astropeaks.healpix.sky import as_sky
+from astropeaks.healpix.geometry.pixels import pixel_window
+from astropeaks.healpix.instrument.beams import Beam, make_beam
+from astropeaks.healpix.instrument.flux import flux_scale
+from astropeaks.healpix.instrument.identify import identify
+from astropeaks.healpix.maps.sky import as_sky
 
 hp = pytest.importorskip("healpy")
 ARCMIN = np.radians(1 / 60)

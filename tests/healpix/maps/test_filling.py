@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from astropeaks.healpix.filling import fill_value
+from astropeaks.healpix.maps.filling import fill_value
 
 rng = np.random.default_rng(0)
 NOISE = rng.normal(size=6000)

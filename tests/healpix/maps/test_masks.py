@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from astropeaks.healpix.masks import excluded_pixels
+from astropeaks.healpix.maps.masks import excluded_pixels
 
 hp = pytest.importorskip("healpy")
 

@@ -1,0 +1,54 @@
+"""The engine: from a flat image to its measured peaks, and the decision on them.
+
+The rest of the package imports these names and no others. None of them is public.
+"""
+
+from astropeaks.engine.background.photons import warn_if_sparse
+from astropeaks.engine.decision.criteria import (
+    DEFAULT_SNR,
+    EVERYTHING,
+    Criterion,
+    Decision,
+    Floor,
+    Survey,
+    decide,
+    merge_seams,
+)
+from astropeaks.engine.extraction.rounds import SOURCE_LEVEL
+from astropeaks.engine.extraction.subtraction import RESOLUTION
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.flags import Flag
+from astropeaks.engine.learning.calibration import Background, learn
+from astropeaks.engine.learning.width import measure_fwhm
+from astropeaks.engine.model import Model
+from astropeaks.engine.peaks import PEAK
+from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, search
+from astropeaks.engine.prepare.frame import Box, Image
+
+__all__ = [
+    "DEFAULT_SNR",
+    "EVERYTHING",
+    "PEAK",
+    "RESOLUTION",
+    "SEAM_TOLERANCE",
+    "SOURCE_LEVEL",
+    "Background",
+    "Box",
+    "Criterion",
+    "Decision",
+    "Filter",
+    "Findings",
+    "Flag",
+    "Floor",
+    "Image",
+    "Maps",
+    "Model",
+    "Survey",
+    "decide",
+    "learn",
+    "margin",
+    "measure_fwhm",
+    "merge_seams",
+    "search",
+    "warn_if_sparse",
+]

@@ -1,0 +1,1 @@
+"""The spectrum, the local noise and the smooth sky."""

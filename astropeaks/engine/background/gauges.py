@@ -1,0 +1,128 @@
+"""Where a frame's noise comes from: it is stated, or measured from the filtered image."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from astropeaks.engine.background.cover import Cover
+from astropeaks.engine.background.noise import Noise, first_noise, refine_noise, stated_noise
+from astropeaks.engine.background.structure import remove_structure
+from astropeaks.engine.filtering.partial import widen
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.interpolation import BEND, SLOPE
+
+# An error map that exceeds the measured noise by this factor knows something, and is believed.
+_CLEAR_EXCESS = 1.05
+
+
+class Gauge:
+    """The noise as an error map states it, or as rounding sets it where there is none."""
+
+    def __init__(self, cover: Cover, unreliable: NDArray) -> None:
+        self.cover, self.frame, self.filter = cover, cover.frame, cover.filter
+        self.unreliable = unreliable  # pixels whose filtered noise is not that of the rest
+
+    def first(self, data: NDArray) -> tuple[NDArray, Noise]:
+        """Return the filtered image and its noise, while the sources are still in it."""
+        return self.filter.apply(data), stated_noise(self.cover)
+
+    def field(self, filtered: NDArray) -> NDArray:
+        """Return the image whose rms is the noise of an amplitude."""
+        return _detector(filtered, self.filter)
+
+    def refine(self, noise: Noise, residual: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+        """Return the noise once the sources are taken out."""
+        return noise
+
+    def add_sky_error(self, noise: NDArray) -> None:
+        """Add the error of any finer sky that `first` took out."""
+
+    def believe_errors(self, noise: NDArray) -> None:
+        """Raise the noise to an error map that knows better."""
+
+
+class MeasuringGauge(Gauge):
+    """The noise as the filtered image shows it."""
+
+    def __init__(self, cover: Cover, unreliable: NDArray, absolute_errors: bool) -> None:
+        super().__init__(cover, unreliable)
+        self._absolute_errors = absolute_errors
+        self._sky_error: NDArray | None = None
+
+    def first(self, data: NDArray) -> tuple[NDArray, Noise]:
+        """Do as `Gauge.first`, and take a finer sky out of `data` where it needs one."""
+        filtered, noise = self._look(data)
+        if self.filter.spectrum.is_white:
+            self._sky_error = remove_structure(data, noise, self.frame, self.filter.response.fwhm)
+        return (filtered, noise) if self._sky_error is None else self._look(data)
+
+    def _look(self, data: NDArray) -> tuple[NDArray, Noise]:
+        filtered = self.filter.apply(data)
+        return filtered, first_noise(self.field(filtered), self.unreliable, self.cover)
+
+    def refine(self, noise: Noise, residual: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+        """Measure the noise again."""
+        return refine_noise(noise, self.field(residual), votes, self.frame, self.filter)
+
+    def add_sky_error(self, noise: NDArray) -> None:
+        """Add the error of any finer sky that `first` took out."""
+        if self._sky_error is not None:
+            np.hypot(noise, self._sky_error, out=noise)
+
+    def believe_errors(self, noise: NDArray) -> None:
+        """Raise the noise to an error map that knows better."""
+        if self._absolute_errors:
+            claimed = stated_noise(self.cover).map
+            np.copyto(noise, claimed, where=claimed > np.float32(_CLEAR_EXCESS) * noise)
+
+
+class RiddledGauge(MeasuringGauge):
+    """For white noise with gaps so many that no part of it is clear of them."""
+
+    def field(self, filtered: NDArray) -> NDArray:
+        """Undo the quiet of the empty gaps, which each peak's own error allows for again."""
+        return super().field(filtered * self.cover.gap_gain)
+
+
+def gauge_for(frame: Frame, model: Model, filter_: Filter) -> Gauge:
+    """Choose how the noise of a frame is to be known."""
+    cover, near_gaps = Cover(frame, filter_), _near_gaps(frame, model)
+    riddled = np.count_nonzero(~near_gaps) <= 0.3 * np.count_nonzero(~frame.bad)
+    unreliable = frame.bad if riddled else near_gaps
+    absolute_errors = frame.error is not None and not model.relative_error
+    if not frame.noisy or (absolute_errors and model.spectrum is not None):
+        return Gauge(cover, unreliable)
+    kind = RiddledGauge if riddled and filter_.spectrum.is_white else MeasuringGauge
+    return kind(cover, unreliable, absolute_errors)
+
+
+def _near_gaps(frame: Frame, model: Model) -> NDArray:
+    """Return where gaps, edges or the rim of a margin change the filtered noise."""
+    near = max(1, round(0.7 * model.profile.fwhm))
+    skip = np.ones_like(frame.bad)
+    box = []
+    for inner, core in zip(frame.inner, frame.core, strict=True):
+        low = max(near, min(core.start - inner.start, model.reach // 2))
+        high = max(near, min(inner.stop - core.stop, model.reach // 2))
+        box.append(slice(inner.start + low, inner.stop - high))
+    inside = frame.bad[tuple(box)]
+    # A few hot pixels leave no mark on the noise.
+    skip[tuple(box)] = (
+        widen(inside, near) if np.count_nonzero(inside) > 1e-4 * inside.size else inside
+    )
+    return skip
+
+
+def _detector(filtered: NDArray, filter_: Filter) -> NDArray:
+    """Return the amplitude that height and curvature together give at each pixel."""
+    response = filter_.response
+    if response.curvature_weight == 0:
+        return filtered
+    xx, xy, yy = (np.float32(response.curvature_weight * part) for part in response.metric)
+    out = np.float32(response.height_weight) * filtered
+    out -= xx * ndimage.correlate1d(filtered, BEND, 1) + yy * ndimage.correlate1d(filtered, BEND, 0)
+    if abs(response.metric[1]) > 1e-3:
+        out -= 2 * xy * ndimage.correlate1d(ndimage.correlate1d(filtered, SLOPE, 0), SLOPE, 1)
+    return out

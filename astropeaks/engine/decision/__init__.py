@@ -1,0 +1,1 @@
+"""One cut for all the parts of a search."""

@@ -1,0 +1,1 @@
+"""The filter, and the gaps that it must cross."""

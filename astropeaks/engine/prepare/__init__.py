@@ -1,0 +1,1 @@
+"""A standard footing for an image, and its bad pixels."""

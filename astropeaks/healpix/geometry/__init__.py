@@ -1,0 +1,1 @@
+"""Pixels, frames and cells of the sphere, and resampling to a plane."""

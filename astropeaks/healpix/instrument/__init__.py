@@ -1,0 +1,1 @@
+"""Beams, frequencies and flux scales."""

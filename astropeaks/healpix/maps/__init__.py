@@ -1,0 +1,1 @@
+"""A map in any of its forms, with its mask."""
