@@ -1,8 +1,9 @@
 import os
-import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 MODULES = [
     "photutils.detection.tests.test_daofinder",
@@ -12,20 +13,41 @@ MODULES = [
 ]
 
 
-def test_photutils_own_tests_pass_with_our_finder(tmp_path):
-    """In a process of its own, since the swap must come before the tests import the class."""
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+def run_theirs(folder, *options):
+    """Return the names of the tests that passed and failed, and what pytest printed.
+
+    In a process of its own, since the swap must come before the tests import the class.
+    """
+    paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {"PYTHONPATH": os.pathsep.join(paths), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-    options = ["-p", "tests.detection.photutils_swap", "-p", "no:cacheprovider", "-q", "--tb=short"]
+    options = [*options, "-p", "no:cacheprovider", "-q", "--tb=short", "--junitxml=report.xml"]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", *options, "--pyargs", *MODULES],
-        cwd=tmp_path,
+        cwd=folder,
         env=os.environ | environment | {"PYTEST_ADDOPTS": ""},
         capture_output=True,
         text=True,
     )
-    assert run.returncode == 0, run.stdout + run.stderr
-    summary = run.stdout.splitlines()[-1]
-    print(summary)
+    output = run.stdout + run.stderr
+    assert run.returncode in (0, 1), output
+    passed, failed = set(), set()
+    for case in ElementTree.parse(folder / "report.xml").iter("testcase"):
+        outcomes = {child.tag for child in case}
+        if "skipped" not in outcomes:
+            (failed if outcomes & {"failure", "error"} else passed).add(
+                (case.get("classname"), case.get("name"))
+            )
+    return passed, failed, output
+
+
+def test_photutils_own_tests_pass_with_our_finder(tmp_path):
+    passed, failed, output = run_theirs(tmp_path, "-p", "tests.detection.daofind.photutils_swap")
+    if failed:
+        # Some compare fits more closely than every machine can. They say nothing of our class.
+        chosen = " or ".join({name.partition("[")[0] for _, name in failed})
+        _, failed_anyway, _ = run_theirs(tmp_path, "-k", chosen)
+        assert failed <= failed_anyway, output
+        names = ", ".join(sorted(name for _, name in failed))
+        warnings.warn(f"these fail here with photutils' own finder too: {names}", stacklevel=1)
     # photutils 3.0 has 89 such tests, so a broken collection cannot pass for success.
-    assert int(re.search(r"(\d+) passed", summary)[1]) >= 75
+    assert len(passed) >= 75
