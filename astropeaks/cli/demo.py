@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 
 from astropeaks.cli import outputs
 from astropeaks.cli.messages import compiling_notice, say
+from astropeaks.detection.daofind.tables import use_new_names
 from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.simulation import add_sources, gaussian_field
 
@@ -99,6 +100,7 @@ def _search_sky(rng: np.random.Generator) -> None:
 
 
 def _pixels(catalog: QTable) -> NDArray:
+    use_new_names(catalog)
     return np.column_stack([catalog["x_centroid"], catalog["y_centroid"]])
 
 

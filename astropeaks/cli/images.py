@@ -14,6 +14,7 @@ from photutils.psf import ImagePSF
 from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search, summarize
+from astropeaks.detection.daofind.tables import use_new_names
 from astropeaks.detection.finder import NeymanPearsonFinder, find_catalog
 from astropeaks.io import read_image, read_positions
 from astropeaks.io.pixels import row_blocks
@@ -43,6 +44,7 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         catalog = (
             inspection.catalog() if inspection else find_catalog(finder, image, mask, error=error)
         )
+        use_new_names(catalog)
         summary = summarize(catalog)
         if cut := catalog.meta["n_cut_by_shape"]:
             summary += f" {cut} more failed the shape cuts; --no-shape-cuts keeps them."

@@ -6,22 +6,28 @@ from dataclasses import replace
 from typing import Any
 
 from astropy.table import QTable
-from astropy.utils.exceptions import AstropyDeprecationWarning, AstropyUserWarning
+from astropy.utils.exceptions import AstropyUserWarning
 from photutils.detection import DAOStarFinder, StarFinderBase
 from photutils.utils import exceptions
 
 from astropeaks.detection.columns import plain
+from astropeaks.detection.daofind.arguments import OldAttributes, old_bounds, old_name
+from astropeaks.detection.daofind.thresholds import warn_if_mostly_noise
 from astropeaks.detection.inspection import Inspection
 from astropeaks.detection.observation import unpack
 from astropeaks.detection.selection import Run
-from astropeaks.detection.settings import ARGUMENTS, ROUNDNESS, SHARPNESS, Settings
+from astropeaks.detection.settings import (
+    ARGUMENTS,
+    CRITERIA,
+    ROUNDNESS,
+    SHARPNESS,
+    Settings,
+    checked_level,
+)
 from astropeaks.engine import RESOLUTION
 
-# The class that DAOStarFinder warns with, so that a script's warning filters still hold.
-_Deprecation = getattr(exceptions, "PhotutilsDeprecationWarning", AstropyDeprecationWarning)
 
-
-class NeymanPearsonFinder(StarFinderBase):
+class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     """Find the point sources of an image, with a known number of false detections.
 
     The image is filtered, by default with the matched filter for its own background, and each
@@ -62,7 +68,8 @@ class NeymanPearsonFinder(StarFinderBase):
     scale_threshold : bool, optional
         If False, `threshold` is a plain cut on the amplitude.
     sharpness_range, roundness_range : (float, float) or None, optional
-        Drop sources that lie outside these ranges by more than three times their noise.
+        Drop sources that lie outside these ranges. The default ranges drop only those that miss
+        them by more than three times their noise.
     snr : float, optional
         The least signal-to-noise ratio.
     n_spurious : float, optional
@@ -136,17 +143,19 @@ class NeymanPearsonFinder(StarFinderBase):
         brightest: int | None = None,
         peakmax: Any = None,
     ) -> None:
+        for name in ARGUMENTS:  # a subclass may have set some before it called this
+            self.__dict__.pop(name, None)
         self._settings = Settings(
             threshold=threshold,
             fwhm=fwhm,
             ratio=ratio,
             theta=theta,
             sigma_radius=sigma_radius,
-            sharpness_range=_old_bounds("sharp", sharplo, sharphi, sharpness_range, SHARPNESS),
-            roundness_range=_old_bounds("round", roundlo, roundhi, roundness_range, ROUNDNESS),
+            sharpness_range=old_bounds("sharp", sharplo, sharphi, sharpness_range, SHARPNESS),
+            roundness_range=old_bounds("round", roundlo, roundhi, roundness_range, ROUNDNESS),
             exclude_border=exclude_border,
-            n_brightest=_old_name("brightest", brightest, "n_brightest", n_brightest),
-            peak_max=_old_name("peakmax", peakmax, "peak_max", peak_max),
+            n_brightest=old_name("brightest", brightest, "n_brightest", n_brightest),
+            peak_max=old_name("peakmax", peakmax, "peak_max", peak_max),
             xycoords=xycoords,
             min_separation=min_separation,
             scale_threshold=scale_threshold,
@@ -167,7 +176,11 @@ class NeymanPearsonFinder(StarFinderBase):
         self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
     ) -> QTable | None:
         """Find the sources of an image; see `find_stars`."""
-        return self.find_stars(data, mask=mask, error=error, wcs=wcs)
+        # A subclass may have overridden `find_stars` with DAOStarFinder's arguments alone.
+        given = {
+            name: value for name, value in (("error", error), ("wcs", wcs)) if value is not None
+        }
+        return self.find_stars(data, mask=mask, **given)
 
     def find_stars(
         self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
@@ -225,10 +238,24 @@ class NeymanPearsonFinder(StarFinderBase):
 
     @property
     def threshold_eff(self) -> Any:
-        """As in ``DAOStarFinder``: the height at which ``daofind_mag`` is 0, or None if unknown."""
+        """As in ``DAOStarFinder``: the height at which ``daofind_mag`` is 0, or None if unknown.
+
+        Setting it sets `threshold` to match, in place of any other criterion.
+        """
         if self.threshold is None or not self.scale_threshold:
             return self.threshold
-        return getattr(self._daofind(self.threshold), "threshold_eff", None)
+        daofind = self._daofind()
+        return daofind and self.threshold * daofind.threshold_eff
+
+    @threshold_eff.setter
+    def threshold_eff(self, value: Any) -> None:
+        value = checked_level(value, "threshold_eff", (0, 2))
+        if value is not None and self.scale_threshold:
+            if (daofind := self._daofind()) is None:
+                raise ValueError("threshold_eff needs a fwhm in pixels; set threshold instead")
+            value = value / daofind.threshold_eff
+        criteria: dict[str, Any] = dict.fromkeys(CRITERIA) | {"threshold": value}
+        self._settings = replace(self._settings, **criteria)
 
     @property
     def min_separation(self) -> float | None:
@@ -238,11 +265,11 @@ class NeymanPearsonFinder(StarFinderBase):
             return settings.min_separation
         return max(RESOLUTION * settings.pixel_fwhm * settings.ratio**0.5, 1.0)
 
-    def _daofind(self, threshold: Any = 0.0) -> Any:
+    def _daofind(self) -> Any:
         if self._settings.pixel_fwhm is None:
             return None
         shape = {name: getattr(self, name) for name in ("fwhm", "ratio", "theta", "sigma_radius")}
-        return DAOStarFinder(threshold, **shape)
+        return DAOStarFinder(1.0, **shape)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ARGUMENTS:
@@ -251,7 +278,7 @@ class NeymanPearsonFinder(StarFinderBase):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # New settings, so that a search under way and any Inspection keep theirs.
-        if name in ARGUMENTS:
+        if name in ARGUMENTS and "_settings" in vars(self):
             name, value = "_settings", replace(self._settings, **{name: value})
         super().__setattr__(name, value)
 
@@ -296,28 +323,10 @@ def find_catalog(
             f"left {len(rows.peaks)}. Check fwhm, give ratio and theta or psf, or turn them off."
         )
         warnings.warn(message, AstropyUserWarning, stacklevel=3)
+    if rows.criterion.name == "threshold" and run.pixels is None:
+        warn_if_mostly_noise(rows.peaks["snr"], rows.decision, run.search)
     return run.table(rows)
 
 
 def _has_default_ranges(finder: NeymanPearsonFinder) -> bool:
     return (finder.sharpness_range, finder.roundness_range) == (SHARPNESS, ROUNDNESS)
-
-
-def _old_name(old: str, old_value: Any, new: str, new_value: Any) -> Any:
-    if old_value is None:
-        return new_value
-    if new_value is not None:
-        raise TypeError(f"give {new} or its old name {old}, not both")
-    warnings.warn(
-        f"'{old}' was deprecated in photutils 3.0; use '{new}'", _Deprecation, stacklevel=3
-    )
-    return old_value
-
-
-def _old_bounds(stem: str, low: Any, high: Any, bounds: Any, default: tuple[float, float]) -> Any:
-    if low is None and high is None:
-        return bounds
-    message = f"The '{stem}lo' and '{stem}hi' parameters are deprecated; use '{stem}ness_range'"
-    warnings.warn(message, _Deprecation, stacklevel=3)
-    bounds = default if bounds is None else bounds
-    return bounds[0] if low is None else low, bounds[1] if high is None else high

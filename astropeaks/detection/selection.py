@@ -15,6 +15,7 @@ from astropeaks.detection.beam import Beam, resolve_beam
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns, with_unit
 from astropeaks.detection.daofind import measures as daofind
 from astropeaks.detection.daofind.cuts import failed_cuts, separated
+from astropeaks.detection.daofind.tables import new_table, stackable
 from astropeaks.detection.daofind.thresholds import Threshold
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import Settings
@@ -114,7 +115,7 @@ class Run:
         with np.errstate(all="ignore"):
             mag = -2.5 * np.log10(measures["flux"])
             daofind_mag = -2.5 * np.log10(measures["height"] / self._least_height(rows))
-        table = daofind.new_table(
+        table = new_table(
             {
                 "id": np.arange(1, len(peaks) + 1),
                 "x_centroid": np.array(peaks["x"]),
@@ -129,7 +130,7 @@ class Run:
             }
         )
         describe_columns(table)
-        table.meta.update(self._meta(rows))
+        table.meta.update(stackable(self._meta(rows)))
         return table
 
     def columns(self, peaks: NDArray) -> dict[str, Any]:

@@ -68,8 +68,11 @@ def test_old_column_names():
 
 def test_future_column_names_hold_only_while_asked_for():
     with photutils.use_future_column_names():
-        assert type(NeymanPearsonFinder(5, 3)(IMAGE)) is QTable
-    assert type(NeymanPearsonFinder(5, 3)(IMAGE)) is type(DAOStarFinder(5, 3)(IMAGE))
+        table = NeymanPearsonFinder(5, 3)(IMAGE)
+    assert isinstance(table, QTable)
+    with pytest.raises(KeyError):
+        table["xcentroid"]
+    assert isinstance(NeymanPearsonFinder(5, 3)(IMAGE), type(DAOStarFinder(5, 3)(IMAGE)))
 
 
 def test_units_are_converted_and_carried():

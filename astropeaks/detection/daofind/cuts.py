@@ -1,4 +1,4 @@
-"""The cuts of ``DAOStarFinder``, with those on shape made to allow for the noise."""
+"""The cuts of ``DAOStarFinder``, with its default ranges of shape made to allow for the noise."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.daofind.measures import Weights, ideal_shapes
+from astropeaks.detection.daofind.measures import Weights, ideal_shapes, shape_columns
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import ROUNDNESS, SHARPNESS, Settings
 from astropeaks.engine import Filter, Flag
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
-# A cut removes a source only if it misses the range by this many times its noise.
+# A default range removes a source only if it misses the range by this many times its noise.
 _CUT_SIGMA = 3.0
 
 # DAOFIND's shapes mean nothing with a neighbour in the box, on a flat top or without a peak.
@@ -62,6 +62,7 @@ def failed_cuts(
     with np.errstate(over="ignore", invalid="ignore"):
         for name, bounds, ratios in _shape_tests(measures, settings, weights, profile):
             failed[name] = np.any([outside(sums, terms, bounds) for sums, terms in ratios], axis=0)
+    failed |= _chosen_ranges(measures, settings)
     if settings.peak_max is not None:
         limit = np.asarray(settings.peak_max) * observation.factor_of(settings.peak_max, "peak_max")
         failed["peak_max"] = measures["peak"] > limit
@@ -74,20 +75,31 @@ def failed_cuts(
     return failed
 
 
+def _chosen_ranges(measures: NDArray, settings: Settings) -> dict[str, NDArray]:
+    """Return what lies outside each range that the user chose, which is a plain cut."""
+    failed, shapes = {}, shape_columns(measures)
+    for name, default, columns in (
+        ("sharpness_range", SHARPNESS, ["sharpness"]),
+        ("roundness_range", ROUNDNESS, ["roundness1", "roundness2"]),
+    ):
+        if (bounds := getattr(settings, name)) not in (None, default):
+            values = np.array([shapes[column] for column in columns])
+            failed[name] = np.any((values < bounds[0]) | (values > bounds[1]), axis=0)
+    return failed
+
+
 def _shape_tests(
     measures: NDArray, settings: Settings, weights: Weights, profile: Profile
 ) -> list[tuple[str, Bounds, list[tuple]]]:
-    """Return each range with its ratios: their two sums, and the weights behind those."""
+    """Return each default range with its ratios: their two sums, and the weights behind those."""
     tests, ideal = [], ideal_shapes(profile, weights)
-    if (bounds := settings.sharpness_range) is not None:
-        if bounds == SHARPNESS:
-            bounds = _widened(bounds, ideal["sharpness"], _SHARPNESS_ROOM)
+    if settings.sharpness_range == SHARPNESS:
+        bounds = _widened(SHARPNESS, ideal["sharpness"], _SHARPNESS_ROOM)
         ratio = (measures["contrast"], measures["height"]), (weights.contrast, weights.height)
         tests.append(("sharpness_range", bounds, [ratio]))
-    if (bounds := settings.roundness_range) is not None:
-        if bounds == ROUNDNESS:
-            values = np.concatenate([ideal["roundness1"], ideal["roundness2"]])
-            bounds = _widened(bounds, values, _ROUNDNESS_ROOM)
+    if settings.roundness_range == ROUNDNESS:
+        values = np.concatenate([ideal["roundness1"], ideal["roundness2"]])
+        bounds = _widened(ROUNDNESS, values, _ROUNDNESS_ROOM)
         # `bulk` is not linear in the pixels, but its noise only ever widens the range.
         first = (2 * measures["twist"], measures["bulk"]), (2 * weights.twist, 0 * weights.twist)
         x, y = measures["x_height"], measures["y_height"]
@@ -112,7 +124,7 @@ def _outside(
     (top, bottom), outside = sums, np.zeros(len(noise), bool)
     for sign, bound in zip((-1, 1), bounds, strict=True):
         excess = sign * (top - bound * bottom) / noise
-        if np.isfinite(bound) and (excess > 0).any():
+        if (excess > 0).any():
             outside |= excess > _CUT_SIGMA * relative_noise(weights[0] - bound * weights[1])
     return outside
 

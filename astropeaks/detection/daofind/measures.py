@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from astropy.table import QTable
 from numpy.typing import NDArray
-from photutils.detection import StarFinderCatalogBase
 from scipy import fft
 
 from astropeaks.detection.observation import Observation
@@ -228,22 +225,3 @@ def shape_columns(measures: NDArray) -> dict[str, NDArray]:
             "roundness2": 2 * (x_height - y_height) / (x_height + y_height),
         }
     return {name: np.where(np.isfinite(values), values, 0.0) for name, values in shapes.items()}
-
-
-class _Blank(StarFinderCatalogBase):
-    """A catalogue of nothing, made only for its table."""
-
-    x_centroid = y_centroid = None
-
-    def apply_filters(self) -> "_Blank":
-        return self
-
-
-def new_table(columns: dict[str, Any]) -> QTable:
-    """Return a table of photutils' own kind, which answers to the 2.x column names too."""
-    blank = _Blank(np.zeros((1, 1)), np.zeros((0, 2), int), np.zeros((1, 1)))
-    table = blank.to_table(columns=["id"])
-    table.remove_column("id")
-    table.meta = {}
-    table.add_columns(list(columns.values()), names=list(columns), copy=False)
-    return table

@@ -1,9 +1,11 @@
 """What ``threshold``, which is in the image's unit, means for a filtered peak."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from astropeaks.detection.observation import Observation
@@ -12,6 +14,8 @@ from astropeaks.detection.tiles import Search
 from astropeaks.engine import DEFAULT_SNR, Decision, Flag, Floor
 
 _CHUNK_PIXELS = 2**20  # of a map at a time, which bounds the memory
+_FEW_ROWS = 5  # fewer rows of noise than this are chance, and no sign of a wrong threshold
+_SNR_BIN = 0.5  # narrow enough that the share of noise changes little within it
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,26 @@ class Threshold:
         """
         low, high = np.minimum(threshold, self.least_positive), np.maximum(threshold, self.highest)
         return np.fmin(np.fmax(threshold / local, low / noise), high / noise)
+
+
+def warn_if_mostly_noise(snr: NDArray, decision: Decision, search: Search) -> None:
+    """Warn if noise explains most of the rows, which have these S/N after all the cuts."""
+    if decision.n_spurious < _FEW_ROWS or not len(snr):
+        return
+    # The cuts may keep the brightest alone, so the share of noise is taken at each S/N.
+    accepted = search.peaks["snr"][decision.accepted]
+    edges = np.arange(max(accepted.min(), -DEFAULT_SNR), 2 * DEFAULT_SNR, _SNR_BIN)
+    if len(edges) < 2:
+        return
+    expected = -np.diff(search.survey.n_spurious(edges))
+    share = expected / np.maximum(np.histogram(accepted, edges)[0], expected + 1e-9)
+    noise = float(share @ np.histogram(snr, edges)[0])
+    if noise > max(len(snr) / 2, _FEW_ROWS):
+        message = (
+            f"About {noise:,.0f} of the {len(snr):,} rows are noise: threshold comes to "
+            f"an S/N of only {decision.snr:.2g}. Raise it, or give n_spurious instead."
+        )
+        warnings.warn(message, AstropyUserWarning, stacklevel=4)
 
 
 def _nearest(places: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, ...]:

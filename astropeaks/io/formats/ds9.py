@@ -7,16 +7,18 @@ from astropy.table import QTable
 
 from astropeaks.io.formats.common import SKY_COLUMN, to_json
 
+_PIXELS = [("x_centroid", "y_centroid"), ("xcentroid", "ycentroid")]
+
 
 def encode(catalog: QTable) -> bytes:
     """The content of the file."""
     if SKY_COLUMN in catalog.colnames:
         sky = catalog[SKY_COLUMN].icrs
         system, first, second = "icrs", sky.ra.deg, sky.dec.deg
-    elif {"x_centroid", "y_centroid"} <= set(catalog.colnames):
+    elif names := next((pair for pair in _PIXELS if set(pair) <= set(catalog.colnames)), None):
         system = "image"
         # DS9 counts pixels from 1.
-        first, second = (np.asarray(catalog[name]) + 1 for name in ("x_centroid", "y_centroid"))
+        first, second = (np.asarray(catalog[name]) + 1 for name in names)
     else:
         raise ValueError(f"regions need a {SKY_COLUMN} column, or x_centroid and y_centroid")
     named = next((name for name in ("name", "id") if name in catalog.colnames), None)

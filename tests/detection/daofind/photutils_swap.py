@@ -47,6 +47,13 @@ DO_NOT_APPLY = {
         AssertionError,
     ),
 }
+if photutils.__version__.startswith("2."):
+    del DO_NOT_APPLY["test_min_separation"]
+    DO_NOT_APPLY["test_daostarfind"] = DO_NOT_APPLY["test_find"]
+    DO_NOT_APPLY["test_daofind_inputs"] = (
+        "It needs a map of thresholds to be refused, and we take one, as photutils 3 does.",
+        pytest.fail.Exception,
+    )
 
 
 class DAOStarFinder(NeymanPearsonFinder):

@@ -86,7 +86,7 @@ def test_exclude_border_is_daostarfinders(depth):
     positions = [(depth, 20), (59 - depth, 40), (30, depth), (40, 69 - depth), (30, 35)]
     image = draw((70, 60), positions, 100, gaussian(6, 0.6))
     options = {"ratio": 0.6, "exclude_border": True, **NO_CUTS}
-    half_y, half_x = (size // 2 for size in DAOStarFinder(5, 6, **options).kernel.shape)
+    half_y, half_x = (size // 2 for size in DAOStarFinder(5, 6, ratio=0.6).kernel.shape)
     kept = [depth >= half_x] * 2 + [depth >= half_y] * 2 + [True]
     assert list(found(NeymanPearsonFinder(5, 6, **options)(image), positions)) == kept
 

@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
+import photutils
+
 MODULES = [
     "photutils.detection.tests.test_daofinder",
     "photutils.psf.tests.test_components",
@@ -49,5 +51,5 @@ def test_photutils_own_tests_pass_with_our_finder(tmp_path):
         assert failed <= failed_anyway, output
         names = ", ".join(sorted(name for _, name in failed))
         warnings.warn(f"these fail here with photutils' own finder too: {names}", stacklevel=1)
-    # photutils 3.0 has 89 such tests, so a broken collection cannot pass for success.
-    assert len(passed) >= 75
+    # photutils 3.0 has 89 such tests and 2.3 has 50, so a broken collection cannot pass for success.
+    assert len(passed) >= (35 if photutils.__version__.startswith("2.") else 75)
