@@ -10,11 +10,12 @@ from astropeaks._version import __version__
 from astropeaks.cli import messages
 
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
-IMAGE_OPTIONS = ("psf", "oversampling", "error", "positions", "no_shape_cuts")
+IMAGE_OPTIONS = ("psf", "oversampling", "error", "error_kind", "positions", "no_shape_cuts")
 MAP_OPTIONS = (
     "column", "beam", "frequency", "unit", "frame", "variance", "hits", "galactic_cut",
     "no_pixel_window", "limit_map", "source_mask",
 )  # fmt: skip
+ALL_CHIPS = "all"
 
 _FIND_EXAMPLES = """examples:
   astropeaks find image.fits
@@ -39,6 +40,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             parser.error("argument --beam: not allowed with argument --fwhm")
         if options.oversampling and not options.psf:
             parser.error("argument --oversampling: describes --psf, which is not given")
+        if options.error_kind and not options.error:
+            parser.error("argument --error-kind: describes --error, which is not given")
+        if options.hdu == ALL_CHIPS and options.plot:
+            parser.error("argument --plot: shows one chip, so not allowed with --hdu all")
     return options
 
 
@@ -73,11 +78,11 @@ def _make_parser() -> argparse.ArgumentParser:
 # fmt: off
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("files", nargs="+", type=_path, metavar="FILE", help="a FITS image or HEALPix map")
+    add("files", nargs="+", type=_path, metavar="FILE", help="an image or a HEALPix map")
     add("--fwhm", type=_size, metavar="SIZE",
         help="of a point source, in pixels (3) or as an angle (7.3arcmin); by default from the "
              "header, or measured from the stars")
-    add("--hdu", type=_hdu, help="the extension to read: 1, SCI or SCI,2")
+    add("--hdu", type=_hdu, help="the extension to read: 1, SCI or SCI,2; or all, for every chip")
     add("--mask", type=_path, metavar="FILE",
         help="for an image, an image that is not 0 where pixels are excluded; for a map, a "
              "HEALPix map that is 1 where the sky is kept")
@@ -112,7 +117,9 @@ def _add_images(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("images").add_argument
     add("--psf", type=_path, metavar="FILE", help="an image of a point source, centred")
     add("--oversampling", type=_count, metavar="N", help="pixels of --psf to one of the image")
-    add("--error", type=_path, metavar="FILE", help="an image of each pixel's rms")
+    add("--error", type=_path, metavar="FILE", help="an image of each pixel's noise")
+    add("--error-kind", type=str.lower, choices=["rms", "variance", "ivar", "weight"],
+        help="what --error holds; by default its header, its name or its values tell")
     add("--positions", type=_path, metavar="FILE",
         help="measure at these positions instead of searching: x and y, or ra and dec")
     add("--no-shape-cuts", action="store_true", default=None,
@@ -186,6 +193,8 @@ def _column(text: str) -> int | str:
 
 
 def _hdu(text: str) -> int | str | tuple[str, int]:
+    if text.lower() == ALL_CHIPS:
+        return ALL_CHIPS
     name, _, version = text.rpartition(",")
     return (name, int(version)) if name and version.strip().isdecimal() else _column(text)
 

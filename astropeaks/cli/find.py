@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from astropeaks.cli import messages, outputs
-from astropeaks.cli.arguments import CRITERIA, IMAGE_OPTIONS, MAP_OPTIONS, flag
+from astropeaks.cli.arguments import ALL_CHIPS, CRITERIA, IMAGE_OPTIONS, MAP_OPTIONS, flag
 from astropeaks.cli.cluster import connect, files_at_once
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search
@@ -29,7 +29,8 @@ def run(options: Namespace) -> int:
     notice = messages.compiling_notice() if settings["progress_bar"] else nullcontext()
     with notice, connect(options.scheduler) as cluster:
         if cluster:
-            size = files_at_once(options.files, cluster.threads)
+            # Chips are read during the search, and reading takes turns.
+            size = 1 if options.hdu == ALL_CHIPS else files_at_once(options.files, cluster.threads)
             settings |= {"executor": cluster, "workers": cluster.threads}
             settings["progress_bar"] &= size == 1
         for start in range(0, len(jobs), size):
@@ -69,9 +70,11 @@ def _attempt(job: Job) -> Iterator[None]:
 def _prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     for target in job.targets:
         outputs.require_free(target, options.overwrite)
-    if holds_map(job.file, hdu=options.hdu):
+    if holds_map(job.file, hdu=None if options.hdu == ALL_CHIPS else options.hdu):
         from astropeaks.cli.maps import prepare
 
+        if options.hdu == ALL_CHIPS:
+            raise ValueError("--hdu all is for images, and this is a HEALPix map")
         _refuse(options, IMAGE_OPTIONS, "images, and this is a HEALPix map")
     else:
         from astropeaks.cli.images import prepare

@@ -1,23 +1,31 @@
-"""The search of a FITS image, with the files that the options put beside it."""
+"""The search of an image, or of all the chips of a file."""
 
 import warnings
 from argparse import Namespace
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.nddata import NDData, StdDevUncertainty
+from astropy.nddata import NDData
+from astropy.table import QTable
 from numpy.typing import NDArray
 from photutils.psf import ImagePSF
 
+from astropeaks.cli.arguments import ALL_CHIPS
+from astropeaks.cli.beside import Beside
 from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search, summarize
+from astropeaks.detection.chips import search_chips
 from astropeaks.detection.daofind.tables import use_new_names
 from astropeaks.detection.finder import NeymanPearsonFinder, find_catalog
-from astropeaks.io import read_image, read_positions
-from astropeaks.io.pixels import row_blocks
+from astropeaks.detection.observation import Observation, unpack
+from astropeaks.io import read_image
+from astropeaks.io.asdf import is_asdf
+from astropeaks.io.images import as_plane, choose_chips, open_planes, read_chip
+from astropeaks.io.planes.roles import Plane, chip_label, chips_of
 
 _FWHM_ORIGINS = {
     "given": "as given",
@@ -29,31 +37,92 @@ _FWHM_ORIGINS = {
 
 def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     """Read an image and all that goes with it."""
-    image = read_image(job.file, hdu=options.hdu, companions=not options.data_only)
-    notes = [*image.notes, _describe(image)]
-    mask = options.mask and _read_mask(options.mask, image, notes)
-    error = options.error and _read_error(options.error, image, notes)
-    psf = options.psf and _read_psf(options.psf, options.oversampling)
-    xycoords, ids = _read_pixels(options.positions, image) if options.positions else (None, None)
-    if options.no_shape_cuts:
-        settings = settings | {"sharpness_range": None, "roundness_range": None}
-    finder = NeymanPearsonFinder(**settings, psf=psf, xycoords=xycoords)
+    settings = settings | {"psf": options.psf and _read_psf(options.psf, options.oversampling)}
+    if options.no_shape_cuts or options.positions:
+        settings |= {"sharpness_range": None, "roundness_range": None}
+    if options.hdu == ALL_CHIPS and not is_asdf(job.file):
+        return partial(_search_all, job.file, options, NeymanPearsonFinder(**settings))
+    with ExitStack() as files:
+        image, chip, chips = _read_one(job.file, options, files)
+        beside = Beside(options, [chip], chips, files)
+        extras = beside.of(chip, image)
+    if extras.ids is not None:
+        beside.check_positions(extras.ids)
+    notes = [*image.notes, _describe(image), *extras.notes]
+    finder = NeymanPearsonFinder(**settings, xycoords=extras.xycoords)
 
     def search() -> Result:
+        mask, error = extras.mask, extras.error
         inspection = finder.inspect(image, mask, error=error) if job.plot else None
         catalog = (
             inspection.catalog() if inspection else find_catalog(finder, image, mask, error=error)
         )
         use_new_names(catalog)
-        summary = summarize(catalog)
-        if cut := catalog.meta["n_cut_by_shape"]:
-            summary += f" {cut} more failed the shape cuts; --no-shape-cuts keeps them."
-        if ids is not None:
-            catalog["id"][:] = ids
-            summary = f"Measured at {counted(len(ids), 'position')}."
+        summary = _finish(catalog, extras.ids)
         return Result(catalog, [*notes, _describe_beam(catalog.meta)], summary, inspection)
 
     return search
+
+
+def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Plane, list[Plane]]:
+    """The image to search, its chip, and all the chips of its file."""
+    key = None if options.hdu == ALL_CHIPS else options.hdu
+    if is_asdf(file):
+        image = read_image(file, hdu=key, companions=not options.data_only)
+        chip = as_plane(image, file)
+        return image, chip, [chip]
+    planes = files.enter_context(open_planes(file))
+    chip, *others = choose_chips(planes, key)
+    image = read_chip(chip, planes, not options.data_only, others)
+    # A name alone, such as SCI, may be that of several chips.
+    if isinstance(key, str):
+        others = [other for other in planes if other.name == chip.name and other is not chip]
+    if others:
+        names = "; ".join(chip_label(other, planes) for other in others)
+        warnings.warn(
+            f"searched chip {chip_label(chip, planes)} alone, and left out {names}. "
+            "--hdu all searches them all",
+            stacklevel=1,
+        )
+    return image, chip, chips_of(planes)
+
+
+def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> Result:
+    notes: dict[str, list[str]] = {}
+    ids: dict[str, Any] = {}
+    with ExitStack() as files:
+        planes = files.enter_context(open_planes(file))
+        chips = chips_of(planes)
+        beside = Beside(options, chips, chips, files)
+
+        def read(name: str, chip: Plane) -> tuple[Observation, NDArray | None]:
+            image = read_chip(chip, planes, not options.data_only)
+            extras = beside.of(chip, image)
+            notes[name], ids[name] = [*image.notes, _describe(image), *extras.notes], extras.ids
+            return unpack(image, extras.mask, extras.error, None), extras.xycoords
+
+        named = {chip_label(chip, planes): chip for chip in chips}
+        readers = {name: partial(read, name, chip) for name, chip in named.items()}
+        catalog = search_chips(finder._settings, readers)
+    places = np.concatenate(list(ids.values())) if options.positions else None
+    if places is not None:
+        beside.check_positions(places)
+    said = [
+        " ".join([f"Chip {name}:", *notes[name], _describe_beam(meta)])
+        for name, meta in catalog.meta["chips"].items()
+    ]
+    return Result(catalog, said, _finish(catalog, places))
+
+
+def _finish(catalog: QTable, ids: NDArray | None) -> str:
+    """Number the rows as their list of positions does, if there is one, and sum them up."""
+    if ids is not None:
+        catalog["id"][:] = ids
+        return f"Measured at {counted(len(ids), 'position')}."
+    summary = summarize(catalog)
+    if cut := catalog.meta["n_cut_by_shape"]:
+        summary += f" {cut} more failed the shape cuts; --no-shape-cuts keeps them."
+    return summary
 
 
 def _describe(image: NDData) -> str:
@@ -72,50 +141,6 @@ def _describe_beam(meta: dict[str, Any]) -> str:
     return f"The FWHM is {text}, {_FWHM_ORIGINS[meta['fwhm_origin']]}."
 
 
-def _read_beside(path: Path, flag: str, image: NDData) -> NDData:
-    other = read_image(path, companions=False)
-    if other.data.shape != image.data.shape:
-        raise ValueError(f"{flag} {path} has {_size(other)} pixels, and the image {_size(image)}")
-    return other
-
-
-def _read_mask(path: Path, image: NDData, notes: list[str]) -> NDArray:
-    mask = _read_beside(path, "--mask", image).data
-    count = sum(int(np.count_nonzero(mask[rows])) for rows in row_blocks(mask.shape))
-    share = count / mask.size
-    notes.append(f"Left out {counted(count, 'pixel')} ({share:.1%}) where {path} is not 0.")
-    if share > 0.5:  # the opposite convention is that of HEALPix masks
-        message = f"--mask {path} leaves out {share:.0%} of the image: 0 must mark what is kept"
-        warnings.warn(message, stacklevel=1)
-    return mask
-
-
-def _read_error(path: Path, image: NDData, notes: list[str]) -> StdDevUncertainty:
-    error = _read_beside(path, "--error", image)
-    unit = None if image.unit is None else error.unit
-    if unit is not None and not unit.is_equivalent(image.unit):
-        raise ValueError(f"--error {path} is in {unit}, and the image in {image.unit}")
-    instead = "" if image.uncertainty is None else ", in place of the file's own"
-    notes.append(f"The error map is {path}{instead}.")
-    return StdDevUncertainty(error.data, unit=unit, copy=False)
-
-
 def _read_psf(path: Path, oversampling: int | None) -> Any:
     psf = np.array(read_image(path, companions=False).data, dtype=float)
     return psf if oversampling is None else ImagePSF(psf, oversampling=oversampling)
-
-
-def _read_pixels(path: Path, image: NDData) -> tuple[NDArray, NDArray]:
-    """The listed positions that lie in the image, and their places in the list, from 1."""
-    positions = read_positions(path)
-    if isinstance(positions, SkyCoord):
-        if image.wcs is None:
-            raise ValueError(f"--positions {path} is on the sky, and the image has no WCS")
-        positions = np.column_stack(image.wcs.world_to_pixel(positions))
-    inside = np.all((positions > -0.5) & (positions < np.array(image.data.shape[::-1]) - 0.5), 1)
-    if not inside.any():
-        raise ValueError(f"--positions {path} has no position inside the image")
-    if not inside.all():
-        outside = counted(int(np.sum(~inside)), "position")
-        warnings.warn(f"left out {outside} of {path} outside the image", stacklevel=1)
-    return positions[inside], np.flatnonzero(inside) + 1

@@ -19,7 +19,7 @@ _KINDS = {
     "source_mask": ("--source-mask", "{name}_mask.fits", (".fits", ".fit")),
 }
 _INPUT_OPTIONS = ("mask", "spectrum", "psf", "error", "positions", "beam", "variance", "hits")
-_FITS_SUFFIXES = re.compile(r"(?<=.)(\.(fits?|fts))?(\.(gz|bz2|xz|zip|fz))?$", re.I)
+_FITS_SUFFIXES = re.compile(r"(?<=.)(\.(fits?|fts|asdf))?(\.(gz|bz2|xz|zip|fz))?$", re.I)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ DESCRIPTIONS = {
     "likelihood_ratio": "Density of such peaks with a source from the prior over that without",
     "flags": "Sum of astropeaks.Flag bits",
     "sky_centroid": "Position on the sky",
+    "chip": "The extension that holds the source, as --hdu names it",
     "accepted": "Whether the peak is in the catalogue",
 }
 

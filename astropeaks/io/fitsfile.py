@@ -70,7 +70,10 @@ def _why_not_fits(path: Path) -> str:
     if not path.is_file():
         return "FITS cannot be read from a pipe or a device; save it as a file"
     with path.open("rb") as stream:
-        is_lzw = stream.read(2) == b"\x1f\x9d"
+        start = stream.read(5)
+    if start == b"#ASDF":
+        return "an ASDF file, where FITS is needed"
+    is_lzw = start.startswith(b"\x1f\x9d")
     return "packed with compress (.Z); unpack it with gzip -d" if is_lzw else "not a FITS file"
 
 
@@ -139,7 +142,8 @@ def find_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> int:
 def merged_header(hdus: fits.HDUList, index: int) -> tuple[fits.Header, int]:
     """An HDU's readable cards, then those it inherits from the primary; and how many were not."""
     own, unreadable = readable_cards(hdus[index].header)
-    if index > 0 and hdus[0].size == 0:  # a primary with data of its own describes only those
+    # A primary with data of its own describes only those, unless the extension says otherwise.
+    if index > 0 and (hdus[0].size == 0 or keyword(own, "INHERIT") is True):
         primary, more = readable_cards(hdus[0].header)
         own.extend(primary, strip=True, unique=True)
         unreadable += more

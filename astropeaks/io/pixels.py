@@ -9,11 +9,14 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from astropeaks.io.fitsfile import describe_hdu, keyword, require_whole
+from astropeaks.io.fitsfile import describe_hdu, keyword, require_whole, warn
 from astropeaks.io.limits import MAX_IMAGE_PIXELS, MAX_UNPACKED_PIXELS
 
 # Keeps the temporary arrays of a pass over an image at some MiB.
 _BLOCK_PIXELS = 2**20
+SCALING_CARDS = ("BSCALE", "BZERO", "BLANK", "BSOFTEN", "BOFFSET")
+# Pan-STARRS stores asinh magnitudes, of which this many would be 10¹² times the noise.
+_LARGEST_ASINH = 30.0
 
 
 def is_image(hdu: Any) -> bool:
@@ -62,9 +65,22 @@ def read_pixels(hdus: fits.HDUList, index: int, path: Path) -> NDArray[Any]:
         raise OSError(f"{label} cannot be read: {error}") from error
     if blank is not None and not any((stored[rows] == blank).any() for rows in row_blocks(shape)):
         blank = None
-    if (scale, zero, blank) == (1, 0, None):
-        return stored
-    return _scaled(stored, scale, zero, blank)
+    values = stored if (scale, zero, blank) == (1, 0, None) else _scaled(stored, scale, zero, blank)
+    return _linear(values, hdu.header, label)
+
+
+def _linear(values: NDArray[Any], header: fits.Header, label: str) -> NDArray[Any]:
+    """Undo the asinh scaling of Pan-STARRS's stacks."""
+    soften, offset = keyword(header, "BSOFTEN"), keyword(header, "BOFFSET")
+    if not (isinstance(soften, int | float) and isinstance(offset, int | float) and soften):
+        return values
+    if any((np.abs(values[rows]) > _LARGEST_ASINH).any() for rows in row_blocks(values.shape)):
+        warn(f"{label} has BSOFTEN, but values too large for asinh; they are taken to be linear")
+        return values
+    pixels = np.empty(values.shape, np.result_type(values, np.float32))
+    for rows in row_blocks(values.shape):
+        pixels[rows] = offset + 2 * soften * np.sinh(0.4 * np.log(10) * values[rows].astype(float))
+    return pixels
 
 
 def _scaling(header: fits.Header, label: str) -> tuple[float, float, int | None]:

@@ -1,13 +1,19 @@
 """Tables of text, as editors, scripts and spreadsheets save them."""
 
+import bz2
 import codecs
 import csv
+import gzip
+import io
+import lzma
 import re
 import unicodedata
+import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +34,17 @@ _REMARK = re.compile(r"(\s#|#\s|(?<=\d)#).*")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf)", re.I)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _SEXAGESIMAL = re.compile(r"[-+]?\d+[:hd° ]\s*\d+[:m'′ ]\s*[\d.]+[s\"″]?")
-_UNIT_WORDS = {"-", "--", "deg", "degrees", "pix", "px", "pixels"}
+_UNIT_WORDS = {"-", "--", "deg", "degrees", "pix", "px", "pixels", "hours", "rad", "h:m:s", "d:m:s"}
+_UNIT_WORDS |= {"hh:mm:ss", "dd:mm:ss", "hms", "dms", "j2000", "b1950", "radians", "hr", "hour"}
+# What stands beside a name: "ra [deg]", "RA (B1950)" and "RA J2000", but not "B(l)".
+_LABEL = re.compile(r" *(?:\[([^]]*)\]|\((?!l\b|ell\b|L\b)([^)]*)\))|(?<=[A-Za-z.]) +([BJ]\d{4})\b")
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"PK\x03\x04": lambda stream: (packed := zipfile.ZipFile(stream)).open(packed.namelist()[0]),
+}
+_DAMAGED = (OSError, EOFError, IndexError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _RULE = re.compile(r"[-=+|_`,;\"\s]*")
 _INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "−": "-", "–": "-"})
 
@@ -42,6 +58,8 @@ class TextTable:
     has_heading: bool  # the names stand on a line of their own, and are not a comment's words
     rows: list[list[str]]
     line_numbers: list[int]
+    labels: tuple[str, ...]  # what stands in brackets beside each name, or under it
+    preamble: str  # the titles and comments above the rows
 
     @property
     def width(self) -> int:
@@ -78,9 +96,15 @@ class TextTable:
 
 def read_text_table(path: Path) -> TextTable:
     """Read the rows that follow any titles, comments and column names."""
+    return parse_table(decode(read_bytes(path), path), path)
+
+
+def parse_table(text: str, path: Path) -> TextTable:
+    """The table in a text that has been read already."""
     lines = [
         (n, line if _COMMENT.match(line) else _REMARK.sub("", line))
-        for n, line in _read_lines(path)
+        for n, line in enumerate(unicodedata.normalize("NFKC", text).split("\n"), start=1)
+        if not _RULE.fullmatch(line)
     ]
     content = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     delimiter = _find_delimiter([line for _, line in content])
@@ -100,28 +124,57 @@ def read_text_table(path: Path) -> TextTable:
                 f"{path}, line {number}: {len(cells)} columns, where line {first_line} has {width}"
             )
     used = [i for i in range(width) if any(cells[i] for _, cells in rows)]
-    names = _find_names([line for n, line in lines if n < first_line], delimiter, width)
+    above = [line for n, line in lines if n < first_line]
+    names, labels = _find_names(above, delimiter, width)
     return TextTable(
         path,
         names=tuple(names[i] for i in used) if names else (),
         has_heading=any(len(cells) == width for cells in headings),
         rows=[[cells[i] for i in used] for _, cells in rows],
         line_numbers=[n for n, _ in rows],
+        labels=tuple(labels[i] for i in used) if names else (),
+        preamble="\n".join(above),
     )
 
 
-def _read_lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that are neither blank nor rules."""
+def holds_fits(path: Path) -> bool:
+    """Whether a file is FITS once it is unpacked, and not text."""
+    if not path.is_file():  # a pipe can be read only once
+        return False
+    with path.open("rb") as stream:
+        try:
+            return _unpacked(stream).read(6) == b"SIMPLE"
+        except _DAMAGED:
+            raise OSError(f"{path}: the compressed file is truncated or damaged") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file or a pipe, unpacked if it is compressed."""
     too_large = path.stat().st_size > MAX_TEXT_BYTES
     with path.open("rb") as stream:
         raw = b"" if too_large else b"".join(_chunks(stream))
+    try:
+        if raw.startswith(tuple(_UNPACKERS)):
+            raw = b"".join(_chunks(_unpacked(io.BytesIO(raw))))
+    except _DAMAGED:
+        raise OSError(f"{path}: the compressed file is truncated or damaged") from None
     if too_large or len(raw) > MAX_TEXT_BYTES:
         raise ValueError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for text")
-    text = unicodedata.normalize("NFKC", _decode(raw)).translate(_INVISIBLE)
+    return raw
+
+
+def decode(raw: bytes, path: Path) -> str:
+    """Text of any encoding, with plain line ends and minus signs."""
+    text = _decode(raw).translate(_INVISIBLE)
     if "\0" in text:
         raise ValueError(f"{path}: not a text file")
-    lines = enumerate(re.split(r"\r*\n|\r", text), start=1)
-    return [(number, line) for number, line in lines if not _RULE.fullmatch(line)]
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _unpacked(stream: BinaryIO) -> BinaryIO:
+    start = stream.read(6)
+    stream.seek(0)
+    return next((un(stream) for mark, un in _UNPACKERS.items() if start.startswith(mark)), stream)
 
 
 def _chunks(stream: BinaryIO) -> Iterator[bytes]:
@@ -186,16 +239,32 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
     return None
 
 
-def _find_names(lines: list[str], delimiter: str | None, width: int) -> list[str]:
-    """The column names: a plain line before a comment, and one of words before one of units."""
+def _find_names(lines: list[str], delimiter: str | None, width: int) -> tuple[list[str], list[str]]:
+    """The column names and their labels: a plain line before a comment, and words before units."""
     plain = [line for line in lines if not _COMMENT.match(line)]
     comments = [_COMMENT.sub("", line, count=1) for line in lines if _COMMENT.match(line)]
+    below = [""] * width
     for line in [*reversed(plain), *reversed(comments)]:
-        line = re.sub(
-            r" *(\[[^]]*\]|\((?!l\b|ell\b|L\b)[^)]*\))", "", line
-        )  # "ra [deg]", not "B(l)"
         for separator in (delimiter, None, "\t", ","):
-            names = [name.lower() for name in _split(line, separator)]
-            if len(names) == width and any(names) and _UNIT_WORDS.isdisjoint(names):
-                return names
-    return []
+            names, labels = _labelled(line, separator)
+            if len(names) != width:
+                continue
+            if any(names) and _UNIT_WORDS.isdisjoint(names):
+                return names, [f"{a} {b}" for a, b in zip(labels, below, strict=True)]
+            below = [" ".join(words) for words in zip(below, names, labels, strict=True)]
+            break
+        else:
+            # "(deg) (deg)" has no names for its brackets to go with.
+            groups = ["".join(group).lower() for group in _LABEL.findall(line)]
+            if len(groups) == width and not _LABEL.sub("", line).strip():
+                below = [f"{a} {b}" for a, b in zip(below, groups, strict=True)]
+    return [], []
+
+
+def _labelled(line: str, separator: str | None) -> tuple[list[str], list[str]]:
+    """The cells of a line in lower case, and apart from them the label of each."""
+    found = iter("".join(groups).lower() for groups in _LABEL.findall(line))
+    # Each label leaves a mark, so that a delimiter within it splits nothing.
+    cells = _split(_LABEL.sub("\a", line).lower(), separator)
+    labels = [" ".join(next(found, "") for _ in range(cell.count("\a"))) for cell in cells]
+    return [cell.replace("\a", "").strip() for cell in cells], labels

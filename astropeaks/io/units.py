@@ -27,6 +27,10 @@ _SPELLINGS = {
     "pix": "pix pixel pixels",
     "s": "s sec second seconds",
     "km": "km",
+    "cm": "cm",
+    "erg": "erg ergs",
+    "Angstrom": "angstrom angstroms ang",
+    "ph": "photon photons",
     "Hz": "hz",
     "ct": "count counts cts",
     "electron": "e electron electrons",
@@ -38,6 +42,10 @@ _SPELLINGS = {
     "nanomaggy": "nanomaggy nanomaggies nmgy",
 }
 _WORDS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
+# Letters, but not the exponent of a number such as 1E-17.
+_WORD = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[A-Za-z]+")
+# In a header these letters mean counts, arbitrary units and the like, and not what astropy reads.
+_OTHER_MEANINGS = {u.A, u.C, u.D, u.F, u.H, u.N, u.T, u.a, u.u, u.PA, u.EA, u.MS, u.mS}
 _NO_UNIT = {"", "unknown", "n/a", "na", "none", "undefined", "unitless", "dimensionless"}
 
 
@@ -64,8 +72,14 @@ def parse_unit(text: str | None) -> tuple[u.UnitBase | None, str | None]:
         spelled, found = pattern.subn("", spelled)
         if found:
             temperature = scale
-    spelled = re.sub(r"[A-Za-z]+", _respell, spelled.removesuffix("-"))
-    spelled = re.sub(r"/beam[ .*]+km/s", " km/(beam s)", spelled)  # radio moment maps
+    if re.search(r"\bMK\b", spelled) and not temperature:  # mega, or milli with the case lost
+        return None, None
+    spelled = re.sub(r"\bdeg(rees?)?[ _]?K\b", "K", spelled, flags=re.I)
+    spelled = re.sub(r" per ", "/", spelled, flags=re.I)
+    spelled = _WORD.sub(_respell, re.sub(r"\be-(?= |$)", "e", spelled))
+    # In radio moment maps, what follows the beam multiplies it.
+    spelled = re.sub(r"(.*/(?:beam|sr|pix))[ .*]+(k?m/s|k?m[ .]s-1|[kMG]?Hz)$", r"\2 \1", spelled)
+    spelled = re.sub(r"^(k?m)/s ", r"\1 s-1 ", spelled)
     raised = re.fullmatch(r"\((.*)\)(?:\^|\*\*)?(-?\d)", spelled)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", u.UnitsWarning)
@@ -75,6 +89,7 @@ def parse_unit(text: str | None) -> tuple[u.UnitBase | None, str | None]:
             return None, None
     # Logarithmic units, such as mag(AB), cannot be filtered or summed; a bare number is no unit.
     is_usable = isinstance(unit, u.UnitBase) and (unit.bases or unit == u.one)
+    is_usable = is_usable and _OTHER_MEANINGS.isdisjoint(unit.bases) and unit != u.AU
     return (unit, temperature) if is_usable else (None, None)
 
 
@@ -92,6 +107,10 @@ def _is_blank(text: str | None) -> bool:
 
 def _respell(match: re.Match[str]) -> str:
     word = match.group()
+    if word == "M" and re.search(r"\bM/S\b", match.string):
+        return "m"
+    if word == "A" and re.search(r"erg|ERG|\bW\b", match.string):
+        return "Angstrom"
     if word.lower() != "mjy":
         return _WORDS.get(word.lower(), word)
     if word in ("mJy", "MJy"):

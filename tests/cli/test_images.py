@@ -68,8 +68,8 @@ def test_extensions(command):
     parts = [("SCI", pixels(0), 1), ("SCI", pixels(), 2), ("DQ", flags, 2)]
     hdus = [fits.CompImageHDU(data, fits.Header({"EXTVER": v}), name) for name, data, v in parts]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("a.fits")
-    catalog, out = found(command, "a.fits", "--fwhm", 3)
-    assert len(catalog) == 0
+    out = command("find", "a.fits", "--fwhm", 3).out
+    assert len(read_catalog("a_sources.ecsv")) == 0
     assert "HDU 1 (SCI)" in out
     assert "Not read: the images in HDU 2" in out
     catalog, out = found(command, "a.fits", "--fwhm", 3, "--hdu", "sci,2")

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -110,6 +112,22 @@ def test_beam_from_healpy(tmp_path):
     window = healpy.gauss_beam(0.01, 500)
     healpy.write_cl(tmp_path / "a.fits", window)
     assert_allclose(read_beam(tmp_path / "a.fits"), window)
+
+
+def test_a_squared_window_gives_its_root(tmp_path, save):
+    squared = np.square([WINDOW])
+    tables = [
+        fits.BinTableHDU(
+            Table({f"{name}_2_TT": scale * squared, f"{name}_2_EE": squared}), name=name
+        )
+        for name, scale in (("TT", 1), ("EE", 0.1))
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(tmp_path / "Wl.fits")
+    assert_allclose(read_beam(tmp_path / "Wl.fits"), WINDOW)
+    rows = "".join(f"{ell} {value}\n" for ell, value in enumerate(squared[0]))
+    assert_allclose(read_beam(save(gzip.compress(f"# l B_l^2\n{rows}".encode()))), WINDOW)
+    with pytest.warns(UserWarning, match="square of B_l"):
+        assert_allclose(read_beam(save(f"l W_l\n{rows}")), WINDOW)
 
 
 def test_channels_of_an_instrument_model(tmp_path):

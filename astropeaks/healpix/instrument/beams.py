@@ -47,6 +47,14 @@ class Beam:
         return cls(np.ones(1), fwhm * SIGMA_PER_FWHM)
 
     @classmethod
+    def within(cls, fwhm: float, nside: int) -> "Beam":
+        """The Gaussian beam that the pixels of ``nside`` widen to ``fwhm`` radians."""
+        sigma = fwhm * SIGMA_PER_FWHM
+        # The two windows are matched where they make most of a source's peak.
+        pixel = float(pixel_window(nside, np.array(1 / sigma)))
+        return cls(np.ones(1), sigma * math.sqrt(1 + 2 * math.log(pixel)))
+
+    @classmethod
     def from_window(cls, window: Any) -> "Beam":
         """The beam of B_l at l = 0, 1, 2, …, in any normalisation."""
         table = np.array(window, dtype=float)

@@ -8,7 +8,13 @@ import astropy.units as u
 from astropeaks.healpix.arguments import gigahertz
 from astropeaks.healpix.instrument.beams import Beam, Shape, make_beam
 from astropeaks.healpix.instrument.flux import flux_scale
-from astropeaks.healpix.instrument.planck import Channel, channel_at, channel_of, sign_of_smoothing
+from astropeaks.healpix.instrument.planck import (
+    Channel,
+    channel_at,
+    channel_beam,
+    channel_of,
+    sign_of_smoothing,
+)
 from astropeaks.healpix.maps.sky import Sky
 
 
@@ -48,14 +54,23 @@ def identify(sky: Sky, fwhm: Any, window: Any, frequency: Any, pixel_window: boo
         notes.append(f"Fluxes are for Planck's {channel.name} GHz band, at {frequency:g}.")
     beam = make_beam(fwhm, window, frequency)
     if beam is None:
-        beam, note = _channel_beam(sky, channel)
+        beam, note = _channel_beam(sky, channel, pixel_window)
         notes.insert(0, note)
+    elif channel and fwhm is not None and pixel_window and _is_effective(beam, channel):
+        notes.append(
+            f"The channel's {channel.arcmin}' includes the pixel window, and fwhm should not; "
+            "leave fwhm out, or the fluxes are a little high."
+        )
     scale = flux_scale(sky.unit, sky.temperature, frequency, beam.shape.solid_angle, band_average)
     recorded = beam.recorded(sky.nside if pixel_window else None)
     return Instrument(beam, recorded, frequency, scale.per_steradian, (*notes, *scale.notes))
 
 
-def _channel_beam(sky: Sky, channel: Channel | None) -> tuple[Beam, str]:
+def _is_effective(beam: Beam, channel: Channel) -> bool:
+    return abs((beam.shape.fwhm * u.rad).to_value(u.arcmin) / channel.arcmin - 1) < 0.002
+
+
+def _channel_beam(sky: Sky, channel: Channel | None, pixel_window: bool) -> tuple[Beam, str]:
     if channel is None or sky.file is None:
         source = f"{sky.file.path}: not a Planck frequency map, so " if sky.file else ""
         raise ValueError(f"{source}the beam is unknown; give its width (fwhm) or its window (beam)")
@@ -64,7 +79,7 @@ def _channel_beam(sky: Sky, channel: Channel | None) -> tuple[Beam, str]:
             f"{sky.file.path}: a Planck {channel.name} GHz map, but {reason}, so the beam is "
             "unknown; give its width (fwhm) or its window (beam)"
         )
-    beam = Beam.gaussian((channel.arcmin * u.arcmin).to_value(u.rad))
+    beam = channel_beam(channel, pixel_window)
     if sky.nside in channel.nsides:
         return beam, f"This is Planck's {channel.name} GHz map, with a {channel.arcmin}' beam."
     return beam, (

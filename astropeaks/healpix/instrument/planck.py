@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
+from astropeaks.healpix.instrument.beams import Beam
 from astropeaks.healpix.maps.sky import Sky
 from astropeaks.io.maps import SkyMap
 
@@ -23,7 +24,7 @@ class Channel:
     nsides : tuple of int
         The resolutions of the released maps.
     arcmin : float
-        The FWHM of the effective beam.
+        The FWHM of the effective beam, which includes the pixels of the first of `nsides`.
     megajanskys : float
         MJy/sr per K_CMB; from 100 GHz up, an average over the band.
     """
@@ -55,6 +56,11 @@ CHANNELS = {
     )
 }
 
+# Where we know it: the channel's published B_l over the Gaussian of its solid angle, at every 500th
+# multipole. Against the CMB a filter weighs the high ones, and the Gaussian alone is 2.5% off.
+_DEPARTURES = {143: (1.0, 0.997, 1.003, 1.021, 1.035, 1.004, 0.864, 0.543, 0.124)}
+_DEPARTURE_STEP = 500
+
 _FILE_NAME = re.compile(r"[LH]FI_SkyMap_(\d{3})(?!\d)", re.I)
 _SMOOTHED = re.compile(r"(?<!un)smooth|smth|fwhm|\d[_ ]?(arcmin|deg)(?![a-z])", re.I)
 _SMOOTHING_CARDS = ("SMOOTH", "SMOOTHED", "SMTHFWHM")
@@ -63,6 +69,18 @@ _BEAM_CARDS = ("FWHM", "BEAMSIZE", "BMAJ")
 # beam of 2.7 pixels or more; a degraded one has sky right down to its pixels.
 _NATIVE_ROUGHNESS = 4.0
 _DEGRADED_ROUGHNESS = 7.0
+
+
+def channel_beam(channel: Channel, pixel_window: bool) -> Beam:
+    """A channel's beam, without the pixels of the released map if a `pixel_window` is to follow."""
+    effective = (channel.arcmin * u.arcmin).to_value(u.rad)
+    beam = Beam.within(effective, channel.nsides[0]) if pixel_window else Beam.gaussian(effective)
+    if channel.name not in _DEPARTURES:
+        return beam
+    ratios = _DEPARTURES[channel.name]
+    known = _DEPARTURE_STEP * np.arange(len(ratios))
+    ell = np.arange(known[-1] + 1.0)
+    return Beam.from_window(beam.window(ell) * np.interp(ell, known, ratios))
 
 
 def channel_of(file: SkyMap | None) -> Channel | None:

@@ -51,5 +51,5 @@ def test_photutils_own_tests_pass_with_our_finder(tmp_path):
         assert failed <= failed_anyway, output
         names = ", ".join(sorted(name for _, name in failed))
         warnings.warn(f"these fail here with photutils' own finder too: {names}", stacklevel=1)
-    # photutils 3.0 has 89 such tests and 2.3 has 50, so a broken collection cannot pass for success.
+    # photutils 3.0 has 89 such tests and 2.3 has 50: a broken collection cannot pass.
     assert len(passed) >= (35 if photutils.__version__.startswith("2.") else 75)

@@ -1,11 +1,15 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 
+from astropeaks import HealpixFinder
 from astropeaks.healpix.geometry.pixels import pixel_window
 from astropeaks.healpix.instrument.beams import Beam, make_beam
 from astropeaks.healpix.instrument.flux import flux_scale
 from astropeaks.healpix.instrument.identify import identify
+from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
 from astropeaks.healpix.maps.sky import as_sky
 
 hp = pytest.importorskip("healpy")
@@ -92,9 +96,40 @@ def planck_file(folder, name, cards=(), smoothing=0):
 )
 def test_a_planck_map_is_recognised_and_its_degrading_reported(tmp_path, name, cards):
     instrument = identify(planck_file(tmp_path, name, cards), None, None, None, True)
-    assert instrument.beam.shape.fwhm == pytest.approx(7.3 * ARCMIN, rel=1e-3)
+    assert instrument.beam.recorded(2048).solid_angle == pytest.approx(60.44 * ARCMIN**2, rel=5e-3)
     assert instrument.per_steradian.to_value(u.MJy) == pytest.approx(371.74)
     assert "resampled from nside 2048 to 32" in instrument.notes[0]
+
+
+@pytest.mark.parametrize("channel", CHANNELS.values(), ids=CHANNELS)
+@pytest.mark.parametrize("pixels", [True, False])
+def test_a_channels_width_has_the_pixels_in_it_once(channel, pixels):
+    recorded = channel_beam(channel, pixels).recorded(channel.nsides[0] if pixels else None)
+    assert recorded.solid_angle == pytest.approx(1.1331 * (channel.arcmin * ARCMIN) ** 2, rel=5e-3)
+
+
+def test_a_channels_width_typed_as_fwhm_is_remarked_on(tmp_path):
+    sky = planck_file(tmp_path, "HFI_SkyMap_143_2048_R3.01_full.fits")
+    assert "includes the pixel" in identify(sky, 7.3 * u.arcmin, None, None, True).notes[1]
+
+
+def test_sources_in_plancks_real_beam_have_their_flux(real_data, tmp_path):
+    """Each is drawn on pixels four times finer, which are then averaged."""
+    window = fits.getdata(real_data / "sky" / "Bl_T_R3.01_fullsky_143x143.fits").field(0)
+    radii = np.linspace(0, 40 * ARCMIN, 400)
+    profile = hp.bl2beam(np.array(window, float), radii) / 371.74e6  # K_CMB for 1 Jy
+    pixels = hp.query_disc(2048, hp.ang2vec(40, 35, lonlat=True), np.radians(3), nest=True)
+    fine = np.array(hp.pix2vec(8192, 16 * pixels[:, None] + np.arange(16), nest=True))
+    sky = np.random.default_rng(0).normal(0, 2e-6, len(pixels))
+    for lon, lat in np.mgrid[38.5:42:1, 33.5:37:1].reshape(2, -1).T:
+        cosine = np.tensordot(hp.ang2vec(lon, lat, lonlat=True), fine, 1)
+        sky += np.interp(np.arccos(np.minimum(cosine, 1)), radii, profile, right=0).mean(axis=1)
+    hdu = fits.BinTableHDU(Table({"PIXEL": pixels, "I_STOKES": sky.astype("f4")}))
+    hdu.header.update(NSIDE=2048, ORDERING="NESTED", INDXSCHM="EXPLICIT", TUNIT2="K_CMB")
+    hdu.writeto(path := tmp_path / "HFI_SkyMap_143_2048_R3.01_full.fits")
+    table = HealpixFinder(snr=50)(path)
+    assert len(table) == 16
+    assert table["psf_flux"].to_value(u.Jy).mean() == pytest.approx(1, abs=0.004)
 
 
 @pytest.mark.parametrize(

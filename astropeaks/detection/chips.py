@@ -1,0 +1,136 @@
+"""One catalogue, under one criterion, from all the chips of an exposure."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable, vstack
+from astropy.utils.exceptions import AstropyUserWarning
+from numpy.typing import NDArray
+
+from astropeaks.detection.columns import describe_columns
+from astropeaks.detection.daofind.tables import use_new_names
+from astropeaks.detection.observation import Observation
+from astropeaks.detection.selection import Run
+from astropeaks.detection.settings import Settings
+from astropeaks.engine import Criterion, Survey, decide
+
+# Each chip's rows are made at this S/N, below any cut, since the cut depends on all the chips.
+_ANY_SNR = 1e-6
+_PER_CHIP = ("fwhm", "ratio", "theta", "fwhm_origin", "pixel_noise", "area")
+
+# Reads a chip, and gives the (x, y) to measure on it, if it is not to be searched.
+Reader = Callable[[], tuple[Observation, NDArray | None]]
+
+
+@dataclass(frozen=True)
+class _Chip:
+    """What is kept of a chip, so that only one is in memory at a time."""
+
+    table: QTable
+    snr: NDArray  # of all its peaks, before the cuts
+    survey: Survey
+
+
+def search_chips(settings: Settings, readers: Mapping[str, Reader]) -> QTable:
+    """Return the sources of all chips, with each one's name in the column ``chip``.
+
+    Each chip has its own noise, filter and width. The S/N that a source must reach is the same on
+    all, and ``n_spurious`` and ``fdr`` hold for the whole table. The criterion is not `threshold`.
+    """
+    chips, is_forced = _search_each(settings, readers)
+    survey = _pooled([chip.survey for chip in chips.values()])
+    snr = np.concatenate([chip.snr for chip in chips.values()])
+    part = np.repeat(np.arange(len(chips)), [len(chip.snr) for chip in chips.values()])
+    criterion = settings.criterion()
+    decision = decide(criterion, snr, part, survey)
+    table = _stacked({name: chip.table for name, chip in chips.items()})
+    if not is_forced:
+        table = table[table["snr"] >= decision.snr]
+    table["id"][:] = np.arange(1, len(table) + 1)
+    table["n_spurious"][:] = survey.n_spurious(np.asarray(table["snr"]))
+    table["daofind_mag"] += 2.5 * np.log10(max(decision.snr / _ANY_SNR, 1))
+    own = {name: {key: c.table.meta[key] for key in _PER_CHIP} for name, c in chips.items()}
+    typical = sorted(chips.values(), key=lambda chip: chip.table.meta["fwhm"])[len(chips) // 2]
+    table.meta = typical.table.meta | {
+        "criterion": criterion.name,
+        "snr_threshold": float(decision.snr),
+        "n_spurious_expected": float(decision.n_spurious),
+        "n_cut_by_shape": 0 if is_forced else int(np.sum(snr >= decision.snr)) - len(table),
+        "area": survey.area,
+        "chips": own,
+    }
+    table.meta["settings"] |= {"snr": None, criterion.name: criterion.value}
+    return table
+
+
+def _search_each(
+    settings: Settings, readers: Mapping[str, Reader]
+) -> tuple[dict[str, _Chip], bool]:
+    """Search the chips. One with too few stars to show their width takes that of the others."""
+    chips, starless, is_forced = {}, {}, False
+    for name, read in readers.items():
+        observation, xycoords = read()
+        is_forced |= xycoords is not None
+        try:
+            chips[name] = _search(replace(settings, xycoords=xycoords), observation)
+        except ValueError as error:
+            if settings.fwhm is not None or "fwhm" not in str(error):
+                raise ValueError(f"chip {name}: {error}") from error
+            starless[name] = error
+    if not chips:
+        raise next(iter(starless.values()))
+    fwhm = float(np.median([chip.table.meta["fwhm"] for chip in chips.values()]))
+    for name in starless:
+        observation, xycoords = readers[name]()
+        chips[name] = _search(replace(settings, fwhm=fwhm, xycoords=xycoords), observation)
+        chips[name].table.meta |= {"fwhm_origin": "measured"}
+        chips[name].table.meta["settings"]["fwhm"] = None
+    return {name: chips[name] for name in readers}, is_forced
+
+
+def _search(settings: Settings, observation: Observation) -> _Chip:
+    run = Run.of(settings, observation)
+    table = run.table(run.rows(Criterion("snr", _ANY_SNR)))
+    use_new_names(table)
+    return _Chip(table, np.array(run.search.peaks["snr"]), run.search.survey)
+
+
+def _pooled(surveys: list[Survey]) -> Survey:
+    areas = [survey.area for survey in surveys]
+    weights = areas if any(areas) else None
+    return replace(
+        surveys[0],
+        statistics=[survey.statistics[0] for survey in surveys],
+        areas=areas,
+        n_sources=sum(survey.n_sources for survey in surveys),
+        skewness=float(np.average([survey.skewness for survey in surveys], weights=weights)),
+    )
+
+
+def _stacked(tables: dict[str, QTable]) -> QTable:
+    """Join the tables in the unit and the frame of the first."""
+    first = next(iter(tables.values()))
+    lacking = [name for name, table in tables.items() if "sky_centroid" not in table.colnames]
+    if 0 < len(lacking) < len(tables):
+        message = f"chip {', '.join(lacking)} has no WCS, so the catalogue has no sky positions"
+        warnings.warn(message, AstropyUserWarning, stacklevel=3)
+    parts = []
+    for name, table in tables.items():
+        units = [each["amplitude"].unit for each in (table, first)]
+        if units[0] != units[1] and (None in units or not units[0].is_equivalent(units[1])):
+            said = ("without a unit" if unit is None else f"in {unit}" for unit in units)
+            raise ValueError("chip {} is {}, and the first {}".format(name, *said))
+        part: Any = QTable(table, meta={}, copy=False)
+        if lacking and name not in lacking:
+            del part["sky_centroid"]
+        elif not lacking:
+            sky = part["sky_centroid"]
+            part["sky_centroid"] = sky.transform_to(first["sky_centroid"], merge_attributes=False)
+        part["chip"] = np.full(len(part), name)
+        parts.append(part)
+    stack = vstack(parts, metadata_conflicts="silent")
+    describe_columns(stack)
+    return stack
