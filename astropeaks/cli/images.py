@@ -103,7 +103,7 @@ def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> 
 
         named = {chip_label(chip, planes): chip for chip in chips}
         readers = {name: partial(read, name, chip) for name, chip in named.items()}
-        catalog = search_chips(finder._settings, readers)
+        catalog = search_chips(finder, readers)
     places = np.concatenate(list(ids.values())) if options.positions else None
     if places is not None:
         beside.check_positions(places)

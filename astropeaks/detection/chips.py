@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from astropeaks.detection.columns import describe_columns
 from astropeaks.detection.daofind.tables import use_new_names
+from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.selection import Run
 from astropeaks.detection.settings import Settings
@@ -34,12 +35,13 @@ class _Chip:
     survey: Survey
 
 
-def search_chips(settings: Settings, readers: Mapping[str, Reader]) -> QTable:
+def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> QTable:
     """Return the sources of all chips, with each one's name in the column ``chip``.
 
     Each chip has its own noise, filter and width. The S/N that a source must reach is the same on
     all, and ``n_spurious`` and ``fdr`` hold for the whole table. The criterion is not `threshold`.
     """
+    settings = finder._settings
     chips, is_forced = _search_each(settings, readers)
     survey = _pooled([chip.survey for chip in chips.values()])
     snr = np.concatenate([chip.snr for chip in chips.values()])

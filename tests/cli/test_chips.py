@@ -199,6 +199,8 @@ def test_positions_on_all_chips(command):
     catalog = read_catalog("a_sources.ecsv")
     assert catalog["id", "chip"].as_array().tolist() == [(3, "S29"), (1, "N4")]
     assert_allclose(catalog["amplitude"], 40, atol=2)
+    np.savetxt("p.txt", skies[:1], header="ra dec")
+    assert list(found(command, "a.fits", "--hdu=all", "--positions=p.txt")[0]["chip"]) == ["N4"]
 
 
 def test_positions_get_a_row_whatever_is_there(command):

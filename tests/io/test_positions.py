@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -13,7 +14,7 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from numpy.testing import assert_allclose
 
-from astropeaks.io import read_positions
+from astropeaks.io import read_catalog, read_positions
 
 pytestmark = pytest.mark.filterwarnings("error::astropy.utils.exceptions.AstropyUserWarning")
 
@@ -165,6 +166,18 @@ def test_a_frame_in_a_comment_is_used_and_said(read):
 )
 def test_pixels_count_from_zero(read, content):
     assert_allclose(read(content), [[2, 3.5]])
+
+
+def test_daophots_list(read):
+    head = "#K IRAF = V2 version %-23s\n#\n#N XCENTER   YCENTER   MAG  \\\n"
+    head += "#U pixels    pixels    #    \\\n#F %-13.3f   %-10.3f   %-9.3f \\\n#\n"
+    assert_allclose(read(head + "   3.000     4.500     -1.5\n"), [[2, 3.5]])
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
+def test_catalogues_of_the_first_release(suffix):
+    path = Path(__file__).parent / "samples" / f"version1.{suffix}"
+    assert read_positions(path).separation(read_catalog(path)["sky_centroid"]).arcsec.max() < 1e-3
 
 
 def test_a_missing_position_keeps_its_row(read):
