@@ -135,4 +135,5 @@ def _stacked(tables: dict[str, QTable]) -> QTable:
         parts.append(part)
     stack = vstack(parts, metadata_conflicts="silent")
     describe_columns(stack)
+    stack["chip"].description = "The extension that holds the source, as --hdu names it"
     return stack

@@ -17,9 +17,6 @@ DESCRIPTIONS = {
     "roundness1": "DAOFIND roundness from four-fold symmetry",
     "roundness2": "DAOFIND roundness from the marginal fits",
     "n_pixels": "Number of pixels in the DAOFIND kernel",
-    "xcentroid": "Column of the source, in pixels from 0",
-    "ycentroid": "Row of the source, in pixels from 0",
-    "npix": "Number of pixels in the DAOFIND kernel",
     "peak": "Value of the pixel nearest to the source",
     "flux": "Sum of the pixels in the DAOFIND kernel's footprint",
     "mag": "-2.5 log10(flux)",
@@ -39,7 +36,6 @@ DESCRIPTIONS = {
     "likelihood_ratio": "Density of such peaks with a source from the prior over that without",
     "flags": "Sum of astropeaks.Flag bits",
     "sky_centroid": "Position on the sky",
-    "chip": "The extension that holds the source, as --hdu names it",
     "accepted": "Whether the peak is in the catalogue",
 }
 

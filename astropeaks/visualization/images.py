@@ -116,7 +116,8 @@ def _stretch(values: NDArray, linear: bool) -> Normalize:
 
 
 def _mark(ax: Axes, catalog: QTable) -> None:
-    x, y = np.asarray(catalog["x_centroid"]), np.asarray(catalog["y_centroid"])
+    gap = "" if "xcentroid" in catalog.colnames else "_"  # photutils 2 has none
+    x, y = (np.asarray(catalog[f"{axis}{gap}centroid"]) for axis in "xy")
     flagged = np.asarray(catalog["flags"] != 0) if "flags" in catalog.colnames else x < -np.inf
     # Markers shrink in a crowd, so that they never hide the image.
     size = float(np.clip(12000 / max(len(x), 1), 4, 90))

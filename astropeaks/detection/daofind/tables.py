@@ -15,6 +15,8 @@ from astropy.table.connect import TableWrite
 from astropy.utils.metadata import MergeStrategy
 from photutils import detection
 
+from astropeaks.detection.columns import describe_columns
+
 # Version 3 brought this class, and with it new names for three columns and six arguments.
 HAS_NEW_NAMES = hasattr(detection, "StarFinderCatalogBase")
 OLD_NAMES = {"x_centroid": "xcentroid", "y_centroid": "ycentroid", "n_pixels": "npix"}
@@ -22,13 +24,15 @@ OLD_NAMES = {"x_centroid": "xcentroid", "y_centroid": "ycentroid", "n_pixels": "
 
 def new_table(columns: dict[str, Any]) -> QTable:
     """Return a table with the installed photutils' column names, which answers to both sets."""
-    if HAS_NEW_NAMES:
-        table, names = _their_table(), list(columns)
-        # It is a plain QTable only while `photutils.future_column_names` is set.
-        table.__class__ = PlainCatalog if type(table) is QTable else Catalog
-    else:
-        table, names = OldCatalog(), [OLD_NAMES.get(name, name) for name in columns]
-    table.add_columns(list(columns.values()), names=names, copy=False)
+    if not HAS_NEW_NAMES:
+        table = OldNamesQTable(columns, copy=False)
+        describe_columns(table)
+        table.rename_columns(list(OLD_NAMES), list(OLD_NAMES.values()))
+        return table
+    table = _their_table()
+    # It is a plain QTable only while `photutils.future_column_names` is set.
+    table.__class__ = PlainQTable if type(table) is QTable else SourceQTable
+    table.add_columns(list(columns.values()), names=list(columns), copy=False)
     return table
 
 
@@ -74,7 +78,7 @@ class _Write(TableWrite):
             return super().__call__(*args, **kwargs)
 
 
-class PlainCatalog(QTable):
+class PlainQTable(QTable):
     """A QTable of sources."""
 
     write = UnifiedReadWriteMethod(_Write)
@@ -87,7 +91,7 @@ class _OldColumns(TableColumns):
         return self[OLD_NAMES[name]]
 
 
-class OldCatalog(PlainCatalog):
+class OldNamesQTable(PlainQTable):
     """A QTable of sources with the columns of photutils 2, which can be read by their new names."""
 
     TableColumns = _OldColumns
@@ -100,7 +104,7 @@ def _their_class() -> Any:
         return type(_their_table())
 
 
-class Catalog(PlainCatalog, _their_class()):  # type: ignore[misc]
+class SourceQTable(PlainQTable, _their_class()):  # type: ignore[misc]
     """A QTable of sources. Only a subclass of photutils' table can be stacked with one."""
 
 
