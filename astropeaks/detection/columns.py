@@ -36,6 +36,7 @@ DESCRIPTIONS = {
     "likelihood_ratio": "Density of such peaks with a source from the prior over that without",
     "flags": "Sum of astropeaks.Flag bits",
     "sky_centroid": "Position on the sky",
+    "roughness": "Local rms of the background over that of its wider surroundings",
     "accepted": "Whether the peak is in the catalogue",
 }
 

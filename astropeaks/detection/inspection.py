@@ -136,7 +136,7 @@ class Inspection:
 
     def _table(self, peaks: NDArray, **more: NDArray) -> QTable:
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"], **self._run.columns(peaks)}
-        table = QTable({**columns, **more})
+        table = QTable({**columns, **more, "roughness": peaks["roughness"]})
         describe_columns(table)
         return table
 

@@ -127,6 +127,7 @@ class Run:
                 "mag": mag,
                 "daofind_mag": daofind_mag,
                 **self.columns(peaks),
+                "roughness": np.array(peaks["roughness"]),
             }
         )
         describe_columns(table)

@@ -35,6 +35,8 @@ class Model:
     profile_error : float
         The share of its peak to which the profile is known in Fourier space. A filter that leaned
         on the tail below that, as it would in beam-smoothed noise, would find only model error.
+    diffuse : bool
+        Whether to expect knots of diffuse light even where the spectrum shows no sign of it.
     """
 
     profile: Profile
@@ -43,6 +45,7 @@ class Model:
     artefacts: bool = True
     relative_error: bool = False
     profile_error: float = 0.1
+    diffuse: bool = False
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths

@@ -27,6 +27,7 @@ PEAK = np.dtype(
         ("epsilon", "f8"),
         ("noise", "f8"),  # amplitude_err without the error of any neighbour's model
         ("pixel_noise", "f8"),  # the local rms of a pixel
+        ("roughness", "f8"),  # the factor in `noise` for a variance that varies from beam to beam
         ("flags", "i4"),
     ]
 )

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from astropeaks.engine.background.gauges import detector_field
+from astropeaks.engine.background.roughness import EVEN, Leftovers, Roughness, measure_roughness
+from astropeaks.engine.decision.allowance import allowed_for, has_diffuse_light
 from astropeaks.engine.decision.criteria import Floor
 from astropeaks.engine.extraction.blends import separate_sources, without_shoulders
 from astropeaks.engine.extraction.rounds import SOURCE_LEVEL, Extraction, extract
@@ -105,7 +108,8 @@ def search(
     tolerance = SEAM_TOLERANCE * model.profile.fwhm
     peaks = sources.compress(_in_core(sources, frame, tolerance))
     troughs = peaks[:0]
-    least = floor.snr_for(background)
+    roughness = _roughness(image, extraction)
+    least = floor.snr_for(background) * min(roughness.least, 1.0)
     if least < SOURCE_LEVEL and (frame.noisy or frame.error is not None):
         faint = _describe(extraction, extraction.faint_peaks(least))
         # A stronger one was looked at and found to be part of something else.
@@ -117,14 +121,27 @@ def search(
             troughs = troughs.compress(_in_core(troughs, frame, 0.0))
             troughs = without_shoulders(troughs, sources, response)
     return Findings(
-        peaks,
+        allowed_for(peaks, roughness),
         int(np.count_nonzero(~frame.bad[frame.core])),
         int(_in_core(sources, frame, 0.0).sum()),
         background,
-        _forced(extraction, forced),
-        troughs,
-        _maps(extraction) if maps else None,
+        allowed_for(_forced(extraction, forced), roughness),
+        allowed_for(troughs, roughness, sign=-1.0),
+        _maps(extraction, roughness) if maps else None,
     )
+
+
+def _roughness(image: Image, extraction: Extraction) -> Roughness:
+    frame, scene, model = extraction.frame, extraction.scene, extraction.model
+    filter_, found = extraction.filter, extraction.sources
+    if not (frame.noisy and has_diffuse_light(model, filter_.spectrum)):
+        return EVEN
+    residual = detector_field(scene.residual, filter_)[frame.inner]
+    noise, bad = scene.noise[frame.inner], frame.bad[frame.inner]
+    sources = np.column_stack([found["x"] - frame.pad, found["y"] - frame.pad, found["amplitude"]])
+    left = Leftovers(image.data, frame.scale, residual, noise, bad, sources)
+    may_lower = image.error is None or model.relative_error
+    return measure_roughness(left, model.profile, filter_.correlation_area, may_lower=may_lower)
 
 
 @cache
@@ -159,10 +176,12 @@ def _forced(extraction: Extraction, pixels: NDArray | None) -> NDArray:
     return peaks
 
 
-def _maps(extraction: Extraction) -> Maps:
+def _maps(extraction: Extraction, roughness: Roughness) -> Maps:
     frame, scene = extraction.frame, extraction.scene
     filtered = scene.residual + extraction.drawn(extraction.filter.response.stamps)
     # Single precision, unless the data's unit is too large or too small for it.
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
-    images = (filtered, scene.residual, scene.noise)
+    noise = scene.noise.copy()
+    noise[frame.inner] *= roughness.image(frame.shape)
+    images = (filtered, scene.residual, noise)
     return Maps(*(np.where(frame.bad[frame.core], np.nan, i[frame.core] * scale) for i in images))

@@ -80,6 +80,7 @@ class SkyRun:
                 ),
                 "position_err": (peaks["position_err"].astype(float) * u.rad).to(u.arcmin),
                 **peak_columns(peaks, peaks["part"], *context),
+                "roughness": peaks["roughness"].astype(float),
             },
             copy=False,
         )

@@ -115,6 +115,7 @@ def lay_out(
         artefacts=False,
         relative_error=True,
         profile_error=_PROFILE_ERROR,
+        diffuse=True,
     )
     wider = _gridded(typical.widened(_STRETCH), gridder)
     layout = Layout(

@@ -18,7 +18,7 @@ from astropeaks.healpix.maps.sky import Sky
 SKY_PEAK = np.dtype(
     [
         *((name, PEAK[name]) for name in ("amplitude", "amplitude_err", "snr", "flags")),
-        *((name, "f4") for name in ("nu", "kappa", "epsilon")),
+        *((name, "f4") for name in ("nu", "kappa", "epsilon", "roughness")),
         ("position_err", "f4"),  # radians, along each axis
         ("depth", "f4"),  # radians inside the cell
         ("part", "i4"),  # the index of the patch
@@ -33,6 +33,10 @@ _DIPOLE_SAMPLES, _DIPOLE_CLIP = 2500, 6.0
 _LEAST_DIPOLE_SAMPLES = 100
 # Values within this factor of 1 leave single precision room for the brightest source.
 _WIDEST_RANGE = 1e15
+# Beside a loud plane a cell keeps this many FWHM of margin, which completes a source on its edge.
+_KEPT_MARGIN = 1.5
+# The plane is loud if it bends this many times as much as the cell, and ends by this latitude.
+_LOUD, _WIDEST_PLANE = 2.0, math.radians(15)
 
 Box = tuple[slice, slice]
 
@@ -96,6 +100,7 @@ def search_patch(task: Task) -> Patch | None:
     image = _project(task, core)
     if image is None:
         return None
+    _hide_plane(image.data, footprint, task)
     good = np.isfinite(image.data[core])
     owned = good & footprint[core]
     if not owned.any():
@@ -121,6 +126,24 @@ def search_patch(task: Task) -> Patch | None:
         found.background,
         found.maps,
     )
+
+
+def _hide_plane(data: NDArray, footprint: NDArray[np.bool_], task: Task) -> None:
+    """Mask the Galactic plane where it lies in a cell's margin and outshines the cell.
+
+    It would lend its noise and its spectrum to the sky beside it. Its own cells search it.
+    """
+    cell = task.cell
+    nearest = max(cell.south, -cell.north) - _KEPT_MARGIN * task.layout.fwhm
+    if nearest <= task.galactic_cut or nearest > _WIDEST_PLANE:
+        return
+    towards = np.sign(cell.lat) * task.plane.heights() < math.sin(nearest)
+    bend = np.full(data.shape, np.nan, data.dtype)
+    lag = round(task.layout.model.profile.fwhm)
+    bend[lag:-lag] = abs(data[: -2 * lag] + data[2 * lag :] - 2 * data[lag:-lag])
+    outer, inner = (bend[part & ~np.isnan(bend)] for part in (towards, footprint))
+    if outer.size and inner.size and np.quantile(outer, 0.9) > _LOUD * np.quantile(inner, 0.9):
+        data[towards] = np.nan
 
 
 def _bounds(footprint: NDArray[np.bool_]) -> Box:
@@ -187,7 +210,7 @@ def _on_sky(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
     kept = (depth >= -tolerance) & (abs(vectors[:, 2]) >= math.sin(task.galactic_cut))
     peaks, result = peaks.compress(kept), np.zeros(np.count_nonzero(kept), SKY_PEAK)
     secant = task.plane.secant(peaks["x"], peaks["y"])
-    for name in ("amplitude", "amplitude_err", "snr", "nu", "kappa", "epsilon", "flags"):
+    for name in set(SKY_PEAK.names or ()) & set(PEAK.names or ()):
         result[name] = peaks[name]
     pixels = np.hypot(peaks["x_err"], peaks["y_err"]) / math.sqrt(2)
     result["position_err"] = pixels * task.plane.step / secant**1.5

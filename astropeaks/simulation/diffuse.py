@@ -12,27 +12,35 @@ from astropeaks.healpix.geometry.pixels import pixel_at
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
 
-# The share of the area that counts as bright.
-BRIGHT_SHARE = 0.1
+# The shares of the area that count as bright. A few knots show only in the narrowest.
+BRIGHT_SHARES = np.array([0.1, 0.03, 0.01])
 # Rows up to this multiple of the threshold are faint: nearly all false ones are among them.
 _FAINT = 1.5
 # The background is read on a ring of this many FWHM, beyond a faint source's own light.
-_RADIUS = 3.0
+_RADIUS = 1.5
 _ANGLES = np.linspace(0, 2 * np.pi, 12, endpoint=False)
-# This many positions place the bright share to a twentieth of itself.
-_SAMPLES = 4000
+# This many positions place the narrowest share to a tenth of itself.
+_SAMPLES = 10_000
 
 
-def faint_rows_on_bright_background(inspection: Any, catalog: QTable) -> tuple[int, int]:
-    """Return how many faint rows lie where the background is brightest, and how many there are."""
+def faint_rows_on_bright_background(inspection: Any, catalog: QTable) -> tuple[NDArray, int]:
+    """Return how many faint rows lie on each of `BRIGHT_SHARES`, and how many there are."""
     faint = catalog[catalog["snr"] < _FAINT * catalog.meta["snr_threshold"]]
     # The minima are spread evenly over the area that was searched.
     everywhere = inspection.negative_peaks
     if len(faint) == 0 or len(everywhere) == 0:
-        return 0, 0
+        return np.zeros(len(BRIGHT_SHARES), int), 0
     levels = _background(inspection, everywhere[:: 1 + len(everywhere) // _SAMPLES])
-    bright = np.quantile(levels, 1 - BRIGHT_SHARE, method="higher")
-    return int(np.count_nonzero(_background(inspection, faint) > bright)), len(faint)
+    bright = np.quantile(levels, 1 - BRIGHT_SHARES, method="higher")
+    return np.sum(_background(inspection, faint)[:, None] > bright, axis=0), len(faint)
+
+
+def knots_set_aside(inspection: Any, threshold: float) -> int:
+    """Return how many peaks would reach the threshold but for their rough surroundings."""
+    peaks = inspection.peaks
+    peaks = peaks[(peaks["roughness"] > 1) & (peaks["snr"] < threshold)]
+    plain = np.asarray(peaks["amplitude"] / peaks["amplitude_err"]) * peaks["roughness"]
+    return int(np.count_nonzero(abs(plain) >= threshold))
 
 
 def _background(inspection: Any, rows: QTable) -> NDArray:

@@ -12,7 +12,11 @@ from scipy.stats import binom, poisson
 
 from astropeaks.detection.inspection import Inspection, summary_html, summary_text
 from astropeaks.healpix.inspection import SkyInspection
-from astropeaks.simulation.diffuse import BRIGHT_SHARE, faint_rows_on_bright_background
+from astropeaks.simulation.diffuse import (
+    BRIGHT_SHARES,
+    faint_rows_on_bright_background,
+    knots_set_aside,
+)
 
 # A catalogue's own threshold expects too few false peaks to test, so these S/N are tested too.
 _LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0)
@@ -21,6 +25,9 @@ _LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0)
 _TOLERANCE, _CHANCE = 1.5, 1e-3
 # With fewer peaks than this expected at the lowest level, not even finding none would fail.
 _FEWEST = -_TOLERANCE * np.log(_CHANCE)
+# On simulated dust this many knots pass for sources where it is too faint to recognise, and
+# elsewhere this share of those that are set aside. A Gaussian sky seldom has two set aside.
+_UNRECOGNISED, _LEAK, _FEWEST_KNOTS = 2.0, 0.01, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +84,8 @@ def check_reliability(inspection: Any) -> Reliability:
     maxima above S/N. They are counted at the catalogue's threshold and from S/N 3 to 5. Too many
     mean heavy tails. Too few mean a skewed background, whose maxima are higher than its minima
     are deep. Knots of faint cirrus can pass that test, so the faint rows must also not crowd
-    where the background is brightest.
+    where the background is brightest. Nor may the knots that were set aside for their rough
+    surroundings be so many that the few which pass would upset the prediction.
 
     Parameters
     ----------
@@ -123,11 +131,13 @@ def check_reliability(inspection: Any) -> Reliability:
     )
     doubt = _doubt(table, excess, deficit, len(inspection.negative_peaks))
     doubt = doubt or _knots(*faint_rows_on_bright_background(inspection, catalog))
+    expected = float(inspection.expected_peaks(threshold))
+    doubt = doubt or _leak(knots_set_aside(inspection, threshold), expected)
     if doubt:
         warnings.warn(doubt, AstropyUserWarning, stacklevel=2)
     message = doubt or f"The prediction holds: {_counts(table[0])}, and no higher level disagrees."
     own = int(np.searchsorted(snr, threshold))
-    counts = len(catalog), float(inspection.expected_peaks(threshold)), int(negative[own])
+    counts = len(catalog), expected, int(negative[own])
     return Reliability(not doubt, message, threshold, *counts, table)
 
 
@@ -152,15 +162,30 @@ def _doubt(table: QTable, excess: NDArray, deficit: NDArray, n_minima: int) -> s
     return ""
 
 
-def _knots(on_bright: int, faint: int) -> str:
+def _knots(on_bright: NDArray, faint: int) -> str:
     """Return a doubt if the faint rows follow the diffuse emission, or nothing."""
-    if binom.sf(on_bright - 1, faint, BRIGHT_SHARE * _TOLERANCE) >= _CHANCE:
+    chances = binom.sf(on_bright - 1, faint, BRIGHT_SHARES * _TOLERANCE)
+    if not np.any(chances < _CHANCE):
         return ""
+    widest = np.argmax(chances < _CHANCE)
     return (
         "The background may be too far from Gaussian for the predicted number of false "
-        f"detections: {on_bright} of the {faint} faintest sources lie on the brightest "
-        f"{BRIGHT_SHARE:.0%} of it. Unless real sources gather there, as in a cluster, they are "
-        "knots of diffuse emission. Mask it, or raise the threshold."
+        f"detections: {on_bright[widest]} of the {faint} faintest sources lie on the brightest "
+        f"{BRIGHT_SHARES[widest]:.0%} of it. Unless real sources gather there, as in a cluster, "
+        "they are knots of diffuse emission. Mask it, or raise the threshold."
+    )
+
+
+def _leak(set_aside: int, expected: float) -> str:
+    """Return a doubt if the knots that pass for sources may be many, or nothing."""
+    leaked = _UNRECOGNISED + _LEAK * set_aside
+    if set_aside < _FEWEST_KNOTS or leaked <= (_TOLERANCE - 1) * expected:
+        return ""
+    return (
+        "The background is too far from Gaussian to confirm the predicted number of false "
+        f"detections: {set_aside} peaks were set aside as knots of diffuse emission, and about "
+        f"{leaked:.0f} more may have passed, beside the {expected:.2g} predicted. "
+        "Mask the emission, or leave out the rows of high roughness."
     )
 
 

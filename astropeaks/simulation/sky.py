@@ -28,6 +28,12 @@ _CMB_OUTLINE = {
     537: 2590, 675: 1800, 810: 2540, 1010: 1050, 1130: 1240, 1310: 720, 1430: 820, 1620: 400,
     1730: 400, 1900: 250, 2000: 230, 2250: 120, 2500: 80, 3000: 27, 4000: 4, 8000: 0.1,
 }  # fmt: skip
+# No beam of Planck's passes much of the sky beyond this.
+_HIGHEST_MULTIPOLE = 4000
+# The logarithm of dust has the spectrum of cirrus, which levels off at the scale of its complexes.
+_DUST_SLOPE, _DUST_KNEE = -2.7, 8.0
+# With more, one cloud would outshine the sky by more than single precision can hold.
+_HIGHEST_CONTRAST = 3.0
 # With uneven noise, the ecliptic poles are observed this many times as long as the ecliptic.
 _POLE_DEPTH = 9.0
 # A source is drawn out to where it is this faint, and no farther than this many FWHM.
@@ -67,8 +73,10 @@ def simulate_sky(
     n_sources: int = 500,
     flux_range: u.Quantity = (0.2, 20) * u.Jy,
     uneven_noise: bool = False,
+    dust: u.Quantity | None = None,
+    dust_contrast: float = 0.5,
 ) -> SimulatedSky:
-    """Simulate a Planck channel: the CMB, white noise and point sources, without the Galaxy.
+    """Simulate a Planck channel: the CMB, white noise, point sources and, if asked for, dust.
 
     Parameters
     ----------
@@ -84,6 +92,11 @@ def simulate_sky(
         The least and the greatest flux density; between them, fluxes are even in the logarithm.
     uneven_noise : bool
         Whether the noise falls towards the ecliptic poles, by a factor of three.
+    dust : `~astropy.units.Quantity`, optional
+        The temperature A of Galactic dust, which is A / (``|sin b|`` + 0.1) on average. At 30 GHz,
+        60 µK is a mildly dusty sky. The rest of the sky is the same with and without it.
+    dust_contrast : float
+        The rms of the logarithm of the dust about that average, before the beam.
     """
     if channel not in _NOISE:
         raise ValueError(f"channel must be one of {', '.join(map(str, _NOISE))}, not {channel!r}")
@@ -91,11 +104,14 @@ def simulate_sky(
     nside = band.nsides[0] if nside is None else checked_nside(nside)
     sources = _draw_sources(n_sources, flux_range, rng)
     fwhm, frequency = band.arcmin * u.arcmin, band.ghz * u.GHz
-    values = _cmb(nside, Beam.gaussian(fwhm.to_value(u.rad)), rng)
+    beam = Beam.gaussian(fwhm.to_value(u.rad))
+    values = _cmb(nside, beam, rng)
     variance = np.full(values.size, (_NOISE[channel] / math.degrees(pixel_size(nside))) ** 2, "f4")
     if uneven_noise:
         variance /= _relative_depth(nside)
     values += np.sqrt(variance) * rng.standard_normal(values.size, np.float32)
+    if dust is not None:
+        values += _dust(nside, beam, dust, dust_contrast, rng)
     sky = add_sources_to_map(
         values << u.uK, sources["position"], sources["flux"], fwhm=fwhm, frequency=frequency
     )
@@ -214,12 +230,38 @@ def cmb_spectrum(ell: Floats) -> Floats:
 
 
 def _cmb(nside: int, beam: Beam, rng: np.random.Generator) -> np.ndarray:
-    """The CMB through the beam and the pixels. healpy's own draws would use the global seed."""
-    lmax = min(3 * nside - 1, int(beam.lmax), 4000)
-    ell = np.arange(lmax + 1.0)
+    """The CMB through the beam and the pixels."""
+    ell = np.arange(min(3 * nside - 1, int(beam.lmax), _HIGHEST_MULTIPOLE) + 1.0)
+    return _field(
+        nside, np.sqrt(cmb_spectrum(ell)) * beam.window(ell) * pixel_window(nside, ell), rng
+    )
+
+
+def _dust(
+    nside: int, beam: Beam, level: u.Quantity, contrast: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Lognormal clouds in a plane-parallel Galaxy, through the beam, in µK."""
+    if not (isinstance(level, u.Quantity) and level.unit.is_equivalent(u.K)):
+        raise TypeError(f"dust must be a temperature, such as 60 * u.uK, not {level!r}")
+    if not (level.isscalar and 0 <= level.value < np.inf and 0 <= contrast <= _HIGHEST_CONTRAST):
+        raise ValueError(
+            f"dust must be finite and not negative, and dust_contrast from 0 to "
+            f"{_HIGHEST_CONTRAST:g}, not {level} and {contrast}"
+        )
+    ell = np.arange(min(3 * nside - 1, _HIGHEST_MULTIPOLE) + 1.0)
+    clouds = _field(nside, (ell + _DUST_KNEE) ** (_DUST_SLOPE / 2), rng)
+    clouds = np.exp(contrast * (clouds - clouds.mean()) / clouds.std() - contrast**2 / 2)
+    height = healpy().pix2vec(nside, np.arange(clouds.size))[2]
+    clouds *= level.to_value(u.uK) / (abs(height) + 0.1)
+    alm = healpy().map2alm(clouds, lmax=ell.size - 1, iter=1)
+    return healpy().alm2map(healpy().almxfl(alm, beam.window(ell)), nside).astype(np.float32)
+
+
+def _field(nside: int, scale: Floats, rng: np.random.Generator) -> np.ndarray:
+    """A Gaussian map whose C_l is ``scale`` squared. healpy's draws would use the global seed."""
+    lmax = scale.size - 1
     alm = rng.standard_normal((lmax + 1) * (lmax + 2)).view(complex) / math.sqrt(2)
     alm[: lmax + 1] = alm[: lmax + 1].real * math.sqrt(2)
-    scale = np.sqrt(cmb_spectrum(ell)) * beam.window(ell) * pixel_window(nside, ell)
     return healpy().alm2map(healpy().almxfl(alm, scale, inplace=True), nside).astype(np.float32)
 
 

@@ -103,3 +103,31 @@ def mask_and_depth(nside):
     x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
     holes = ~outside(nside, spiral(200), 1 * u.deg)
     return (abs(z) < 0.25) | holes, 1 / (1 + 2 * x**4)
+
+
+def beyond(nside, latitude):
+    """A RING mask of the sky beyond a latitude in degrees."""
+    return abs(hp.pix2vec(nside, np.arange(12 * nside**2))[2]) > np.sin(np.radians(latitude))
+
+
+def confirmed_beyond(table, folder, latitude):
+    """Our rows beyond a latitude, and those in any of three catalogues less those by chance."""
+    wmap = np.loadtxt(folder / "wmap9_sources.csv", delimiter=",", skiprows=1, usecols=(0, 1))
+    planck = fits.getdata(folder / "COM_PCCS_030_R2.04.fits")
+    radio = np.loadtxt(folder / "radio_catalog.dat", usecols=(0, 1, 2))
+    lists = wmap, np.c_[planck["GLON"], planck["GLAT"]], radio[radio[:, 2] > 100, :2]
+    known = galactic(*np.concatenate(lists).T)
+    ours = table["sky_centroid"][abs(table["sky_centroid"].b.deg) > latitude]
+    matched, *shifted = (
+        np.mean(galactic(ours.l.deg + shift, ours.b.deg).match_to_catalog_sky(known)[1].arcmin < 30)
+        for shift in (0, -9, -5, 5, 9)
+    )
+    return len(ours), len(ours) * (matched - np.mean(shifted)) / (1 - np.mean(shifted))
+
+
+def found_beside_plane(table, folder):
+    """Which of Planck's 30 GHz sources above 1 Jy, 10° to 20° from the plane, have a row."""
+    planck = fits.getdata(folder / "COM_PCCS_030_R2.04.fits")
+    planck = planck[(abs(abs(planck["GLAT"]) - 15) < 5) & (planck["DETFLUX"] > 1000)]
+    known = galactic(planck["GLON"], planck["GLAT"])
+    return known.match_to_catalog_sky(table["sky_centroid"])[1].arcmin < 30

@@ -43,6 +43,7 @@ def test_the_table_and_what_it_records(table):
     assert table.colnames == [
         *("id", "name", "sky_centroid", "position_err", "amplitude", "amplitude_err", "snr"),
         *("psf_flux", "psf_flux_err", "nu", "kappa", "epsilon", "p_value", "n_spurious", "flags"),
+        "roughness",
     ]
     assert all(table[name].info.description for name in table.colnames)
     np.testing.assert_allclose(

@@ -55,7 +55,7 @@ def faint_cirrus(rng):
 
 @pytest.mark.parametrize(
     ("background", "reason"),
-    [(patchy, "to hold"), (cirrus, "skewed"), (faint_cirrus, "knots|skewed")],
+    [(patchy, "to hold"), (cirrus, "set aside"), (faint_cirrus, "knots|skewed")],
 )
 def test_the_user_is_told_when_the_prediction_fails(background, reason):
     inspection = FINDER.inspect(background(np.random.default_rng(2)))
@@ -63,7 +63,7 @@ def test_the_user_is_told_when_the_prediction_fails(background, reason):
         result = check_reliability(inspection)
     assert not result.holds
     # There are no sources, so the rows show that the warning is deserved.
-    assert result.n_sources > 5 * result.n_predicted
+    assert result.n_sources > 2 * result.n_predicted
 
 
 @pytest.mark.parametrize(

@@ -70,3 +70,15 @@ def test_the_cmb_outline_follows_plancks_spectrum(real_data):
 def test_refusals(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         simulate_sky(rng=0, **{"nside": 8} | bad)
+
+
+def test_dust_follows_its_law_and_leaves_the_rest_alone():
+    plain, dusty = (simulate_sky(nside=64, rng=3, dust=dust) for dust in (None, 0.06 * u.mK))
+    dust = (dusty.map - plain.map).to_value(u.uK)
+    relative = dust * (abs(hp.pix2vec(64, np.arange(dust.size))[2]) + 0.1) / 60
+    assert relative.mean() == pytest.approx(1, abs=0.03)
+    assert np.log(relative).std() == pytest.approx(0.5, abs=0.07)
+    with pytest.raises(TypeError, match="dust must be a temperature"):
+        simulate_sky(nside=8, rng=3, dust=60)
+    with pytest.raises(ValueError, match="dust_contrast from 0 to 3"):
+        simulate_sky(nside=8, rng=3, dust=60 * u.uK, dust_contrast=-1)

@@ -30,7 +30,7 @@ class Gauge:
 
     def field(self, filtered: NDArray) -> NDArray:
         """Return the image whose rms is the noise of an amplitude."""
-        return _detector(filtered, self.filter)
+        return detector_field(filtered, self.filter)
 
     def refine(self, noise: Noise, residual: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
         """Return the noise once the sources are taken out."""
@@ -115,7 +115,7 @@ def _near_gaps(frame: Frame, model: Model) -> NDArray:
     return skip
 
 
-def _detector(filtered: NDArray, filter_: Filter) -> NDArray:
+def detector_field(filtered: NDArray, filter_: Filter) -> NDArray:
     """Return the amplitude that height and curvature together give at each pixel."""
     response = filter_.response
     if response.curvature_weight == 0:

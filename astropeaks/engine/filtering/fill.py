@@ -17,8 +17,8 @@ from astropeaks.numerics.convolution import compact_kernel, convolve, transform,
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.stamps import add_stamps, source_stamps
 
-# The frequencies that the filter passes converge first, in about this many steps.
-_STEPS = 14
+# A wide gap in a red sky needs this many steps; with half of them its rim shows false peaks.
+_STEPS = 45
 # They stop sooner once the squared force on the gaps has fallen to this share. Beyond an edge
 # they start from the image's reflection, which is nearer the goal.
 _SOLVED, _EDGE_SOLVED = 1e-4, 4e-3
