@@ -15,6 +15,9 @@ _SIGNIFICANT = 2.5
 # In that test a cell counts as at most this variance, and in the fit this: one star is no law.
 _TESTED_POWER, _FITTED_POWER = 6.0, 30.0
 
+# The test leaves out the cells where a source's misfit may exceed the noise.
+_LEAST_TRUST = 0.5
+
 # The bins of the fit crowd towards the bright end, where the false detections are.
 _QUANTILES = np.r_[np.linspace(0.08, 0.95, 11), 0.97, 0.985, 0.993, 0.998]
 
@@ -43,6 +46,8 @@ class Law:
         The variance is ``quiet + growth * max(sign * brightness - onset, 0)**2``.
     blur : float
         The rms that the Gaussian background adds to the brightness, which hides the dust's own.
+    ceiling : float
+        The law is not followed beyond this brightness.
     """
 
     sign: float
@@ -50,6 +55,7 @@ class Law:
     growth: float
     onset: float
     blur: float
+    ceiling: float
 
     def variance(self, brightness: NDArray) -> NDArray:
         """Return the variance at each brightness."""
@@ -60,17 +66,27 @@ class Law:
         return self.sign * self.growth * self._excess(brightness) / self.variance(brightness)
 
     def _excess(self, brightness: NDArray) -> NDArray:
-        return np.maximum(self.sign * brightness - self.onset, 0)
+        return np.maximum(np.minimum(self.sign * brightness, self.ceiling) - self.onset, 0)
 
 
-def fit_law(brightness: NDArray, power: NDArray, samples: NDArray) -> Law | None:
-    """Fit the mean squares `power` of cells, each worth `samples`; None if there is no trend."""
+def fit_law(brightness: NDArray, power: NDArray, samples: NDArray, trust: NDArray) -> Law | None:
+    """Fit the mean squares `power` of cells, each worth `samples`; None if there is no trend.
+
+    `trust` falls from 1 beside sources. A few wide ones are bright and loud too, and make no law.
+    """
+    samples = samples * trust
     sparse = brightness[:: 1 + brightness.size // _SAMPLES]
-    trend = _trend(np.clip(brightness, *np.percentile(sparse, [0.5, 99.5])), power, samples)
+    clipped = np.clip(brightness, *np.percentile(sparse, [0.5, 99.5]))
+    trend = _trend(clipped, power, samples * (trust > _LEAST_TRUST))
     if not abs(trend) > _SIGNIFICANT:
         return None
     sign = float(np.sign(trend))
     brightness, sparse = sign * brightness, sign * sparse
+    faintest, faint, middle = np.percentile(sparse, [5, 30, 50])
+    blur = float(faint - faintest) / _FAINT_SPAN
+    # A trend that may be chance says nothing of a galaxy a hundred times as bright as the rest.
+    ceiling = float(middle) + trend**2 * blur
+    brightness, sparse = np.minimum(brightness, ceiling), np.minimum(sparse, ceiling)
     which = np.searchsorted(np.quantile(brightness, _QUANTILES), brightness)
     weight, level, variance = (
         np.bincount(which, samples * part)
@@ -79,12 +95,13 @@ def fit_law(brightness: NDArray, power: NDArray, samples: NDArray) -> Law | None
     weight, level, variance = (part[weight > 0] for part in (weight, level, variance))
     spread = np.clip(sparse, *np.percentile(sparse, [0.5, 99.5])).std()
     fits = (_fit(level / weight, variance / weight, weight, float(o)) for o in spread * _ONSETS)
-    faintest, faint = np.percentile(sparse, [5, 30])
-    return Law(sign, *min(fits)[1:], float(faint - faintest) / _FAINT_SPAN)
+    return Law(sign, *min(fits)[1:], blur, ceiling)
 
 
 def _trend(brightness: NDArray, power: NDArray, samples: NDArray) -> float:
     """Return the covariance of the two over its standard error in a Gaussian background."""
+    if not samples.any():
+        return 0.0
     offset = brightness - np.average(brightness, weights=samples)
     power = np.minimum(power, _TESTED_POWER)
     error = np.average(power, weights=samples) * np.sqrt(2 * np.sum(samples * offset**2))

@@ -35,7 +35,11 @@ _ALLOWANCE = 10.0
 
 # A knot at that S/N is brighter than its surroundings, and so rougher: as if they were higher by
 # this many of its sigma. Set on lognormal dust, for which half of its height is too little.
-_KNOT_SIGMA = 4.0
+_KNOT_SIGMA = 5.0
+
+# On such dust that raises the rms by up to this factor. A steeper law comes from the misfits of
+# bright sources, and would hide them.
+_MOST_KNOTTY = 1.45
 
 # The blur of the brightness scatters the rms by at most this share. What seems to be more is the
 # spread of the dust itself, which is seen and not hidden.
@@ -132,8 +136,8 @@ def measure_roughness(
     cell = max(1, round(_CELL_FWHM * profile.fwhm))
     cells = _cells(left, profile, cell, max(correlation_area, 1.0))
     known = cells.samples > 0
-    trusted = cells.samples / (1 + cells.misfit)
-    law = fit_law(cells.brightness[known], cells.power[known], trusted[known])
+    trust = 1 / (1 + cells.misfit[known])
+    law = fit_law(cells.brightness[known], cells.power[known], cells.samples[known], trust)
     expected = np.ones(known.shape) if law is None else law.variance(cells.brightness)
     ring, scatter = _ring_factor(cells, expected, profile.fwhm / cell)
     if law is None and np.all(ring == 1):
@@ -148,9 +152,10 @@ def _tail_factor(law: Law | None, brightness: NDArray, sign: int) -> NDArray | f
     """Return the rms of the Gaussian whose high peaks, or deep troughs, are as common."""
     if law is None:
         return 1.0
-    own = sign * _KNOT_SIGMA * np.sqrt(law.variance(brightness))
+    rms = np.sqrt(law.variance(brightness))
+    knotty = np.sqrt(law.variance(brightness + sign * _KNOT_SIGMA * rms))
     scatter = np.minimum(abs(law.blur * law.slope(brightness)), _MOST_SCATTER)
-    return np.sqrt(law.variance(brightness + own)) * (1 + _ALLOWANCE * scatter**2)
+    return np.minimum(knotty, _MOST_KNOTTY * rms) * (1 + _ALLOWANCE * scatter**2)
 
 
 def _ring_factor(cells: _Cells, expected: NDArray, fwhm: float) -> tuple[NDArray, NDArray]:

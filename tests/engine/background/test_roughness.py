@@ -73,6 +73,6 @@ def test_the_law_is_recovered_whichever_way_up(growth, onset, sign):
     variance = 0.5 + growth * np.maximum(brightness - onset, 0) ** 2
     variance /= variance.mean()
     power = variance * rng.normal(size=variance.size) ** 2
-    law = fit_law(sign * brightness, power, np.ones(power.size))
+    law = fit_law(sign * brightness, power, *np.ones((2, power.size)))
     assert np.sqrt(np.mean(np.log(law.variance(sign * brightness) / variance) ** 2)) < 0.2
     assert law.blur == pytest.approx(3, rel=0.1)
