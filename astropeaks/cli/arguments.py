@@ -10,10 +10,10 @@ from astropeaks._version import __version__
 from astropeaks.cli import messages
 
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
-IMAGE_OPTIONS = ("psf", "oversampling", "error", "error_kind", "positions", "no_shape_cuts")
+IMAGE_OPTIONS = ("psf", "oversampling", "error", "error_kind", "no_shape_cuts")
 MAP_OPTIONS = (
-    "column", "beam", "frequency", "unit", "frame", "variance", "hits", "galactic_cut",
-    "no_pixel_window", "limit_map", "source_mask",
+    "column", "beam", "frequency", "unit", "polarization", "frame", "variance", "hits",
+    "galactic_cut", "no_pixel_window", "limit_map", "source_mask",
 )  # fmt: skip
 ALL_CHIPS = "all"
 
@@ -42,6 +42,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             parser.error("argument --oversampling: describes --psf, which is not given")
         if options.error_kind and not options.error:
             parser.error("argument --error-kind: describes --error, which is not given")
+        if options.polarization_convention and not options.polarization:
+            parser.error(
+                "argument --polarization-convention: describes --polarization, which is not given"
+            )
+        options.polarization = options.polarization_convention or options.polarization
         if options.hdu == ALL_CHIPS and options.plot:
             parser.error("argument --plot: shows one chip, so not allowed with --hdu all")
     return options
@@ -88,6 +93,15 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
              "HEALPix map that is 1 where the sky is kept")
     add("--spectrum", type=_path, metavar="FILE",
         help="the background's power spectrum, as text; by default it is measured")
+    add("--frequency", type=_frequency, metavar="NU", help="such as 143GHz, for fluxes in Jy")
+    add("--unit", type=_unit, help="such as K_CMB, mK_RJ or MJy/sr; by default the header's")
+    add("--positions", type=_path, metavar="FILE",
+        help="measure at these positions instead of searching: ra and dec, l and b, or an "
+             "image's x and y")
+    add("--polarization", action="store_true", default=None,
+        help="measure Q and U at each source, in a map or a cube that has them")
+    add("--polarization-convention", type=str.lower, choices=["iau", "cosmo"],
+        help="which sign U has in the file; by default its POLCCONV")
     add("--data-only", action="store_true",
         help="ignore the errors, weights, hits and quality flags that the file holds")
 
@@ -120,8 +134,6 @@ def _add_images(parser: argparse.ArgumentParser) -> None:
     add("--error", type=_path, metavar="FILE", help="an image of each pixel's noise")
     add("--error-kind", type=str.lower, choices=["rms", "variance", "ivar", "weight"],
         help="what --error holds; by default its header, its name or its values tell")
-    add("--positions", type=_path, metavar="FILE",
-        help="measure at these positions instead of searching: x and y, or ra and dec")
     add("--no-shape-cuts", action="store_true", default=None,
         help="keep the sources that DAOFIND's sharpness and roundness ranges would drop")
 
@@ -131,8 +143,6 @@ def _add_maps(parser: argparse.ArgumentParser) -> None:
     add, noise = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add("--column", type=_column, help="a name, or a number from 0; by default the intensity")
     add("--beam", type=_path, metavar="FILE", help="a beam window B_l, in place of --fwhm")
-    add("--frequency", type=_frequency, metavar="NU", help="such as 143GHz, for fluxes in Jy")
-    add("--unit", type=_unit, help="such as K_CMB, mK_RJ or MJy/sr; by default the header's")
     add("--frame", type=str.lower, choices=["galactic", "equatorial", "ecliptic"],
         help="by default the header's, or else galactic")
     noise("--variance", type=_path, metavar="FILE", help="a map of each pixel's noise variance")

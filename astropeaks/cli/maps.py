@@ -1,20 +1,26 @@
 """The search of a HEALPix map, with the files that the options put beside it."""
 
+import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
 from numpy.typing import NDArray
 
+from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search, summarize
 from astropeaks.healpix import source_mask
 from astropeaks.healpix.finder import HealpixFinder
 from astropeaks.healpix.geometry.pixels import healpy
-from astropeaks.io import SkyMap, read_map
+from astropeaks.io import SkyMap, read_map, read_positions
 from astropeaks.io.mapwriter import MapProduct
 
 _FRAME_NAMES = {"galactic": "Galactic", "icrs": "equatorial", "barycentricmeanecliptic": "ecliptic"}
@@ -35,8 +41,12 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         "mask": options.mask and _read_mask(options.mask, notes),
         "frame": options.frame,
         "galactic_cut": options.galactic_cut,
+        "polarization": options.polarization or False,
         **{name: _read_noise(path, name, sky, notes) for name, path in noise_files.items()},
     }
+
+    if options.positions:
+        return _at_positions(job, options.positions, partial(finder, sky, **arguments), notes)
 
     def search() -> Result:
         inspection = finder.inspect(sky, **arguments) if job.plot or job.limit_map else None
@@ -49,6 +59,26 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
             maps[job.source_mask] = MapProduct(~source_mask(catalog), "MASK", *layout)
         said = [*meta["notes"], *notes, *_describe(meta, sky)]
         return Result(catalog, said, summarize(catalog), inspection, maps)
+
+    return search
+
+
+def _at_positions(job: Job, path: Path, measure: Callable[..., QTable], notes: list[str]) -> Search:
+    if job.plot or job.limit_map or job.source_mask:
+        raise ValueError(
+            "--positions searches nothing, so there is no --plot, --limit-map or --source-mask"
+        )
+    positions = read_positions(path)
+    if not isinstance(positions, SkyCoord):
+        raise ValueError(f"--positions {path} is in pixels, and a map needs places on the sky")
+
+    def search() -> Result:
+        catalog = measure(positions=positions)
+        if masked := int(np.isnan(catalog["snr"]).sum()):
+            message = f"the map is masked at {counted(masked, 'position')} of {path}"
+            warnings.warn(message, stacklevel=1)
+        summary = f"Measured at {counted(len(catalog) - masked, 'position')}."
+        return Result(catalog, [*catalog.meta["notes"], *notes], summary)
 
     return search
 

@@ -37,6 +37,15 @@ DESCRIPTIONS = {
     "flags": "Sum of astropeaks.Flag bits",
     "sky_centroid": "Position on the sky",
     "roughness": "Local rms of the background over that of its wider surroundings",
+    "q_flux": "Flux in Stokes Q, in the IAU's convention",
+    "q_flux_err": "Standard error of q_flux",
+    "u_flux": "Flux in Stokes U, in the IAU's convention",
+    "u_flux_err": "Standard error of u_flux",
+    "p_flux": "Polarised flux, corrected for the bias of noise",
+    "p_flux_err": "Standard error of p_flux",
+    "p_upper_limit": "99% upper limit on the polarised flux, where it is not significant",
+    "p_angle": "Angle of the polarisation, east of north",
+    "p_angle_err": "Standard error of p_angle",
     "accepted": "Whether the peak is in the catalogue",
 }
 

@@ -16,6 +16,7 @@ from astropeaks.engine.decision.criteria import (
 )
 from astropeaks.engine.extraction.rounds import SOURCE_LEVEL
 from astropeaks.engine.extraction.subtraction import RESOLUTION
+from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.flags import Flag
 from astropeaks.engine.learning.calibration import Background, learn
@@ -50,5 +51,6 @@ __all__ = [
     "measure_fwhm",
     "merge_seams",
     "search",
+    "smooth_fill",
     "warn_if_sparse",
 ]

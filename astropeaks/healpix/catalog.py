@@ -1,15 +1,17 @@
 """From the peaks of a sky to its catalogue, and from a catalogue to a mask."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from numpy.typing import NDArray
+from scipy import special
 
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns
+from astropeaks.detection.stokes import polarization_columns
 from astropeaks.engine import Criterion, Decision, decide
 from astropeaks.healpix.arguments import CRITERIA, checked_nside, radians
 from astropeaks.healpix.geometry.frames import rotation, source_names, to_coordinates, to_vectors
@@ -23,7 +25,20 @@ _DESCRIPTIONS = {
     "position_err": "Standard error of the position along each axis",
     "amplitude": "Peak of the source in the beam, before the pixel window",
     "psf_flux": "Flux density of a point source of this amplitude",
+    "aperture_flux": "Flux density within one FWHM, less the annulus out to two, made whole",
+    "aperture_flux_err": "Standard error of aperture_flux",
+    "gaussian_flux": "Flux density of the fitted elliptical Gaussian",
+    "gaussian_flux_err": "Standard error of gaussian_flux",
+    "gaussian_fwhm": "Geometric mean of gaussian_major and gaussian_minor",
+    "gaussian_fwhm_err": "Standard error of gaussian_fwhm",
+    "gaussian_major": "FWHM of the fit along its major axis, beam included",
+    "gaussian_minor": "FWHM of the fit along its minor axis, beam included",
+    "gaussian_angle": "Position angle of the major axis, east of north",
+    "extended": "Whether the fit is clearly wider than the beam, and 1.5 times as wide",
 }
+# A source is extended from this many times the beam's width, as in Planck's catalogues, if it is
+# also wider than the beam by this many sigma.
+_EXTENDED, _EXTENDED_SIGMA = 1.5, 3.0
 # By default a source is masked out to where it is this share of its own standard error.
 _MASKED_TO = 0.1
 
@@ -38,6 +53,7 @@ class SkyRun:
     criterion: Criterion
     settings: dict[str, Any]
     prior: Any
+    polarized: bool
 
     @property
     def flux_per_amplitude(self) -> u.Quantity:
@@ -63,10 +79,48 @@ class SkyRun:
         decision = self.decide(criterion)
         peaks = self.search.peaks[decision.accepted]
         peaks = peaks[np.argsort(-peaks["snr"], kind="stable")]
+        return self._listed(peaks, self._meta(criterion, decision))
+
+    def at_positions(self) -> QTable:
+        """The measurements at the positions that were given, in their order."""
+        peaks, nothing = self.search.peaks, Decision(np.zeros(0, bool), np.nan, np.nan)
+        known = np.flatnonzero(~np.isnan(peaks["snr"]))
+        meta = self._meta(self.criterion, nothing)
+        meta |= dict.fromkeys(("snr_threshold", "n_spurious_expected")) | {"criterion": "positions"}
+        table = replace(self, prior=None)._listed(peaks, meta)
+        # Nothing was maximised, so the chance is that of one Gaussian value.
+        table["p_value"][:] = special.ndtr(-peaks["snr"])
+        table["n_spurious"][:] = known.size * table["p_value"]
+        return table
+
+    def _listed(self, peaks: NDArray, meta: dict[str, Any]) -> QTable:
         names = np.array(source_names(peaks["vector"]), dtype="U13")
         table = self.table(peaks, id=np.arange(1, len(peaks) + 1), name=names)
-        table.meta.update(self._meta(criterion, decision))
+        table.update(self._further_columns(peaks), copy=False)
+        _describe(table)
+        table.meta.update(meta)
         return table
+
+    def _further_columns(self, peaks: NDArray) -> dict[str, Any]:
+        flux, beam = self.flux_per_amplitude, self.search.layout.beam_fwhm
+        scale = peaks["amplitude_err"] * flux.value
+        sizes = {"fwhm": np.sqrt(peaks["major"] * peaks["minor"])}
+        sizes |= {name: peaks[name] for name in ("fwhm_err", "major", "minor")}
+        least = np.maximum(_EXTENDED * beam, beam + _EXTENDED_SIGMA * sizes["fwhm_err"])
+        columns = {
+            **{
+                f"{name}_flux{end}": peaks[field + end] * scale * flux.unit
+                for name, field in (("aperture", "aperture"), ("gaussian", "fit"))
+                for end in ("", "_err")
+            },
+            **{f"gaussian_{k}": (v.astype(float) * u.rad).to(u.arcmin) for k, v in sizes.items()},
+            "gaussian_angle": (peaks["angle"].astype(float) * u.rad).to(u.deg),
+            "extended": sizes["fwhm"] >= least,
+        }
+        if self.polarized:
+            stokes, errors = (scale * [peaks["q" + e], peaks["u" + e]] for e in ("", "_err"))
+            columns |= polarization_columns(stokes, errors, flux.unit, peaks["turn"].astype(float))
+        return columns
 
     def table(self, peaks: NDArray, **first: NDArray) -> QTable:
         """The measurements of any peaks, after the columns ``first``."""
@@ -84,9 +138,7 @@ class SkyRun:
             },
             copy=False,
         )
-        describe_columns(table)
-        for name in _DESCRIPTIONS.keys() & table.colnames:
-            table[name].info.description = _DESCRIPTIONS[name]
+        _describe(table)
         return table
 
     def _meta(self, criterion: Criterion, decision: Decision) -> dict[str, Any]:
@@ -106,8 +158,20 @@ class SkyRun:
             "nside": sky.nside,
             "nest": sky.nest,
             "frame": sky.frame,
-            "notes": [*sky.notes, *instrument.notes],
+            "notes": [*sky.notes, *instrument.notes, *_beam_notes(self.search.beam_ratio)],
+            "beam_ratio": self.search.beam_ratio,
         }
+
+
+def _describe(table: QTable) -> None:
+    describe_columns(table)
+    for name in _DESCRIPTIONS.keys() & table.colnames:
+        table[name].info.description = _DESCRIPTIONS[name]
+
+
+def _beam_notes(ratio: float) -> list[str]:
+    note = f"The bright sources show an elliptical beam, of axis ratio {ratio:.2f}."
+    return [note] if ratio > 1 else []
 
 
 def source_mask(

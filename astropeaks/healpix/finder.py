@@ -8,22 +8,27 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks.detection.columns import check_prior, plain
 from astropeaks.detection.settings import check_kernel
-from astropeaks.engine import EVERYTHING, Criterion
+from astropeaks.engine import EVERYTHING, Criterion, Floor
 from astropeaks.healpix.arguments import choose_criterion, gigahertz, radians
 from astropeaks.healpix.catalog import SkyRun
+from astropeaks.healpix.geometry.frames import to_vectors
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
 from astropeaks.healpix.instrument.beams import make_beam
 from astropeaks.healpix.instrument.identify import identify
 from astropeaks.healpix.layout import lay_out, on_multipoles
 from astropeaks.healpix.maps.ordering import warn_if_misordered
-from astropeaks.healpix.maps.sky import Sky, as_sky
-from astropeaks.healpix.search import floor_for, search_sky
+from astropeaks.healpix.maps.sky import Sky
+from astropeaks.healpix.maps.stokes import Stokes, gather
+from astropeaks.healpix.projection import Plan
+from astropeaks.healpix.search import floor_for, measure_sky, search_sky
 from astropeaks.numerics.parallel import Spread
 
 
@@ -113,6 +118,8 @@ class HealpixFinder:
         column: str | int | None = None,
         temperature: str | None = None,
         galactic_cut: u.Quantity | None = None,
+        polarization: bool | str = False,
+        positions: SkyCoord | None = None,
     ) -> QTable:
         """Find the sources of a map. Calling the finder does the same.
 
@@ -137,6 +144,13 @@ class HealpixFinder:
             thermodynamic.
         galactic_cut : `~astropy.units.Quantity`, optional
             Exclude the sky within this angle of the Galactic plane.
+        polarization : bool or {"iau", "cosmo"}, optional
+            Also measure Q and U at each source; `sky` is then a file that has them, or three
+            rows I, Q and U. A name says which sign U has; by default that is the file's
+            ``POLCCONV``, or else HEALPix's "cosmo".
+        positions : `~astropy.coordinates.SkyCoord`, optional
+            Measure exactly there, and search for nothing. There is a row for each, in their
+            order, with NaN where the map is masked.
 
         Returns
         -------
@@ -144,8 +158,9 @@ class HealpixFinder:
             One row for each source, strongest first; empty if there is none.
             ``meta["notes"]`` says what was recognised or assumed.
         """
-        data = as_sky(
+        data, stokes = gather(
             sky,
+            polarization,
             mask=mask,
             nest=nest,
             frame=frame,
@@ -154,7 +169,9 @@ class HealpixFinder:
             column=column,
             temperature=temperature,
         )
-        run = self._run(data, galactic_cut, everything=False)
+        if positions is not None:
+            return self._run(data, stokes, galactic_cut, positions=positions).at_positions()
+        run = self._run(data, stokes, galactic_cut)
         return run.catalog(run.criterion)
 
     __call__ = find_sources
@@ -174,10 +191,20 @@ class HealpixFinder:
         `~astropeaks.healpix.inspection.SkyInspection`
             The filtered map, its noise, the detection limit, the spectra and all the peaks.
         """
-        data = as_sky(sky, mask=mask, **options)
-        return SkyInspection(self._run(data, galactic_cut, everything=True))
+        if options.pop("positions", None) is not None:
+            raise ValueError("inspect searches the whole map; for positions, call the finder")
+        data, stokes = gather(sky, options.pop("polarization", False), mask=mask, **options)
+        return SkyInspection(self._run(data, stokes, galactic_cut, everything=True))
 
-    def _run(self, sky: Sky, galactic_cut: u.Quantity | None, *, everything: bool) -> SkyRun:
+    def _run(
+        self,
+        sky: Sky,
+        stokes: Stokes | None,
+        galactic_cut: u.Quantity | None,
+        *,
+        everything: bool = False,
+        positions: SkyCoord | None = None,
+    ) -> SkyRun:
         cut = (
             0.0 if galactic_cut is None else radians(galactic_cut, "galactic_cut", allow_zero=True)
         )
@@ -188,12 +215,16 @@ class HealpixFinder:
         layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
         _warn_if_unresolved(instrument.beam.shape.fwhm, sky.nside)
         warn_if_misordered(sky)
-        floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)
-        search = search_sky(sky, layout, tiling, floor, cut, self._spread())
-        if not search.patches:
-            warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 3)
+        if positions is None:
+            floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)
+            search = search_sky(sky, Plan(layout, floor, cut, stokes), tiling, self._spread())
+            if not search.patches:
+                warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 3)
+        else:
+            plan, vectors = Plan(layout, Floor(), cut, stokes), _checked_vectors(positions)
+            search = measure_sky(sky, plan, tiling, self._spread(), vectors)
         settings = self._recorded() | {"galactic_cut": galactic_cut}
-        return SkyRun(sky, instrument, search, criterion, settings, self.prior)
+        return SkyRun(sky, instrument, search, criterion, settings, self.prior, stokes is not None)
 
     def _criterion(self) -> Criterion:
         return choose_criterion(self.snr, self.n_spurious, self.spurious_density, self.fdr)
@@ -217,6 +248,15 @@ class HealpixFinder:
     def __repr__(self) -> str:
         given = (f"{k}={plain(v)}" for k, v in self._recorded().items() if v is not None)
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def _checked_vectors(positions: SkyCoord) -> np.ndarray:
+    vectors = to_vectors(positions, "galactic").reshape(-1, 3)
+    if not np.isfinite(vectors).all():
+        raise ValueError(
+            f"positions must be finite; {np.isnan(vectors[:, 0]).sum()} of them are not"
+        )
+    return vectors
 
 
 def _warn_if_unresolved(fwhm: float, nside: int) -> None:

@@ -50,8 +50,8 @@ class Layout:
         The resampling to flat pixels.
     model : Model
         For the engine, in flat pixels.
-    fwhm : float
-        Of a source after resampling, in radians.
+    fwhm, beam_fwhm : float
+        Of a source after resampling, and of the beam alone, in radians.
     magnification : float
         How much the projection widens the model's source, as it does the typical one.
     peak_gain : float
@@ -63,6 +63,7 @@ class Layout:
     gridder: Gridder
     model: Model
     fwhm: float
+    beam_fwhm: float
     magnification: float
     peak_gain: float
     wider: RadialProfile
@@ -122,6 +123,7 @@ def lay_out(
         gridder,
         model,
         gridded.fwhm,
+        instrument.beam.shape.fwhm,
         tiling.magnification,
         instrument.beam.shape.solid_angle / gridded.solid_angle,
         RadialProfile(profile.radius, wider.at(profile.radius * gridder.step)),

@@ -6,55 +6,32 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine import PEAK, SEAM_TOLERANCE, Background, Floor, Image, Maps, learn, search
+from astropeaks.detection.forced import measure_at
+from astropeaks.engine import (
+    SEAM_TOLERANCE,
+    SOURCE_LEVEL,
+    Background,
+    Findings,
+    Flag,
+    Floor,
+    Image,
+    Maps,
+    learn,
+    search,
+)
 from astropeaks.healpix.geometry.frames import rotation
-from astropeaks.healpix.geometry.gridding import NO_DIPOLE, Dipole
 from astropeaks.healpix.geometry.plane import Plane
-from astropeaks.healpix.geometry.rings import Runs, run_indices, run_vectors
 from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
-from astropeaks.healpix.maps.sky import Sky
+from astropeaks.healpix.measures.photometry import measure_light
+from astropeaks.healpix.measures.polarization import axis_angles, is_polar, on_patch_axis
+from astropeaks.healpix.measures.records import light_on_sky, on_sky
+from astropeaks.healpix.projection import Box, Task, bounds, hide_plane, project
 
-SKY_PEAK = np.dtype(
-    [
-        *((name, PEAK[name]) for name in ("amplitude", "amplitude_err", "snr", "flags")),
-        *((name, "f4") for name in ("nu", "kappa", "epsilon", "roughness")),
-        ("position_err", "f4"),  # radians, along each axis
-        ("depth", "f4"),  # radians inside the cell
-        ("part", "i4"),  # the index of the patch
-        ("vector", "f8", 3),  # Galactic
-    ]
-)
-
-# So many pixels fit a dipole to a fiftieth of their noise. Those that miss it by this many median
-# misfits, which is 4σ, are sources.
-_DIPOLE_SAMPLES, _DIPOLE_CLIP = 2500, 6.0
-# With fewer, the fit would follow a source.
-_LEAST_DIPOLE_SAMPLES = 100
-# Values within this factor of 1 leave single precision room for the brightest source.
-_WIDEST_RANGE = 1e15
-# Beside a loud plane a cell keeps this many FWHM of margin, which completes a source on its edge.
-_KEPT_MARGIN = 1.5
-# The plane is loud if it bends this many times as much as the cell, and ends by this latitude.
-_LOUD, _WIDEST_PLANE = 2.0, math.radians(15)
-
-Box = tuple[slice, slice]
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """One patch's own pixels, and all else that its search needs."""
-
-    cell: Cell
-    plane: Plane  # in Galactic coordinates
-    frame: str
-    runs: Runs
-    values: np.ndarray
-    variance: np.ndarray | None
-    layout: Layout
-    floor: Floor
-    galactic_cut: float
-    maps: bool
+# Sources this many FWHM beyond the cell are wanted too, to be taken from their neighbours in it.
+_NEIGHBOURS = 2.0
+# A fit says nothing of a peak below this S/N, and such peaks are too many to fit in vain.
+_LEAST_FITTED = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,137 +59,138 @@ class Patch:
     maps: Maps | None
 
 
-def make_task(
-    sky: Sky, cell: Cell, layout: Layout, floor: Floor, galactic_cut: float, maps: bool
-) -> Task:
-    """Copy a cell's pixels, and those around it, out of the map."""
-    plane = cell.plane(layout.step, layout.margin)
-    runs = layout.gridder.runs(plane.rotated(rotation("galactic", sky.frame)))
-    values, variance = sky.take(run_indices(sky.nside, runs, sky.nest))
-    return Task(cell, plane, sky.frame, runs, values, variance, layout, floor, galactic_cut, maps)
-
-
 def search_patch(task: Task) -> Patch | None:
-    """Find the peaks of a task's cell; None if it has no good pixel."""
+    """Find the peaks of a task's cell, or measure its positions; None if it has no good pixel."""
     plane, layout = task.plane, task.layout
     footprint = task.cell.footprint(plane)
-    core = _bounds(footprint)
-    image = _project(task, core)
+    core = bounds(footprint, math.ceil(_NEIGHBOURS * layout.model.profile.fwhm))
+    image = project(task, task.intensity, core)
     if image is None:
         return None
-    _hide_plane(image.data, footprint, task)
+    hide_plane(image.data, footprint, task)
     good = np.isfinite(image.data[core])
     owned = good & footprint[core]
     if not owned.any():
         return None
-    background = learn(image, layout.model)
-    secant = plane.secants()
-    # The matched filter's noise grows with its response, so this evens out both.
-    # Beyond the cell's corners the stretch is too great for the law that it follows.
-    corner = secant[footprint].max()
-    image.data[...] /= layout.response(background.filter.kernel, np.minimum(secant, corner))
-    found = search(image, layout.model, task.floor, background=background, maps=task.maps)
+    background = _learn_and_level(image, footprint, task)
+    places = None if task.positions is None else np.column_stack(plane.to_pixel(task.positions))
+    forced = None if places is None else np.rint(places).astype(np.int64)
+    maps = task.maps or places is not None
+    found = search(image, layout.model, task.floor, background=background, forced=forced, maps=maps)
+    # Whatever the floor, these are reported, so no measurement depends on it.
+    plain_snr = found.peaks["snr"] * np.minimum(found.peaks["roughness"], 1)
+    sources = found.peaks.compress(plain_snr >= SOURCE_LEVEL)
+    if places is None:
+        peaks = _owned(found.peaks, task, SEAM_TOLERANCE * layout.fwhm)
+    else:
+        peaks = _at_places(places, found, sources, core, layout)
+    records = _records(peaks, task)
+    _add_light(records, peaks, sources, image, background, task)
+    if task.stokes:
+        _add_polarization(records, peaks, sources, image, footprint, task)
     # The engine may set aside more pixels than were masked.
     share = found.area / np.count_nonzero(good)
-    secant = secant[core]
+    secant = plane.secants(core)
     return Patch(
         task.cell,
         plane,
         core,
-        _on_sky(found.peaks, task, SEAM_TOLERANCE * layout.fwhm),
-        _on_sky(found.troughs, task, 0.0),
+        records,
+        _records(_owned(found.troughs, task, 0.0), task),
         share * np.count_nonzero(owned),
         share * plane.step**2 * float((owned / (secant * secant * secant)).sum(dtype=float)),
         found.background,
-        found.maps,
+        found.maps if task.maps else None,
     )
 
 
-def _hide_plane(data: NDArray, footprint: NDArray[np.bool_], task: Task) -> None:
-    """Mask the Galactic plane where it lies in a cell's margin and outshines the cell.
-
-    It would lend its noise and its spectrum to the sky beside it. Its own cells search it.
-    """
-    cell = task.cell
-    nearest = max(cell.south, -cell.north) - _KEPT_MARGIN * task.layout.fwhm
-    if nearest <= task.galactic_cut or nearest > _WIDEST_PLANE:
-        return
-    towards = np.sign(cell.lat) * task.plane.heights() < math.sin(nearest)
-    bend = np.full(data.shape, np.nan, data.dtype)
-    lag = round(task.layout.model.profile.fwhm)
-    bend[lag:-lag] = abs(data[: -2 * lag] + data[2 * lag :] - 2 * data[lag:-lag])
-    outer, inner = (bend[part & ~np.isnan(bend)] for part in (towards, footprint))
-    if outer.size and inner.size and np.quantile(outer, 0.9) > _LOUD * np.quantile(inner, 0.9):
-        data[towards] = np.nan
+def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> Background:
+    """Learn an image's background, and divide the image by its filter's response to a source."""
+    background, secant = learn(image, task.layout.model), task.plane.secants()
+    # The matched filter's noise grows with its response, so this evens out both.
+    # Beyond the cell's corners the stretch is too great for the law that it follows.
+    corner = secant[footprint].max()
+    image.data[...] /= task.layout.response(background.filter.kernel, np.minimum(secant, corner))
+    return background
 
 
-def _bounds(footprint: NDArray[np.bool_]) -> Box:
-    """The box about a footprint, with room for all that its pixels interpolate from."""
-    rows, columns = (
-        slice(max(int(used[0]) - 2, 0), min(int(used[-1]) + 3, footprint.shape[1 - axis]))
-        for axis in (1, 0)
-        for used in [np.flatnonzero(footprint.any(axis=axis))]
-    )
-    return rows, columns
-
-
-def _project(task: Task, core: Box) -> Image | None:
-    sample = _sample(task.values)
-    if sample.size == 0:
-        return None
-    gridder, plane = task.layout.gridder, task.plane.rotated(rotation("galactic", task.frame))
-    # The grid has single precision, which an offset would use up and an odd unit overflow.
-    middle = np.median(sample)
-    values, spread = task.values - middle, float(np.mean(abs(sample - middle), dtype=float)) or 1.0
-    extreme = not 1 / _WIDEST_RANGE < spread < _WIDEST_RANGE
-    if extreme:
-        values /= spread
-    data = gridder.image(plane, task.runs, values, _fit_dipole(task, values))
-    if task.galactic_cut:
-        data[abs(task.plane.heights()) < math.sin(task.galactic_cut)] = np.nan
-    unit = np.float64(spread) if extreme else np.float32(spread)
-    error = None
-    if task.variance is not None:
-        pattern = task.variance / np.median(_sample(task.variance))
-        error = np.sqrt(gridder.mean(plane, task.runs, pattern)) * unit
-    return Image(data * unit if extreme else data, None, error, core)
-
-
-def _sample(values: NDArray) -> NDArray:
-    """A few hundred of the values that are not NaN, or what there are."""
-    sample = values[:: 1 + values.size // 256]
-    sample = values if np.isnan(sample).all() else sample
-    return sample[~np.isnan(sample)]
-
-
-def _fit_dipole(task: Task, values: NDArray) -> Dipole:
-    """The patch's monopole and dipole, which the projection would bend into a bowl."""
-    good = ~np.isnan(values)
-    places = np.arange(0, values.size, 1 + np.count_nonzero(good) // _DIPOLE_SAMPLES)
-    places = places[good[places]]
-    vectors = run_vectors(task.layout.gridder.nside, task.runs, places)
-    kept = abs(vectors @ rotation("galactic", task.frame)[:, 2]) >= math.sin(task.galactic_cut)
-    if np.count_nonzero(kept) < _LEAST_DIPOLE_SAMPLES:
-        return NO_DIPOLE
-    sample, terms = values[places[kept]], np.insert(vectors[kept], 0, 1.0, axis=1)
-    used = np.ones(sample.size, bool)
-    for _ in range(3):
-        fit = np.linalg.lstsq(terms[used], sample[used])[0]
-        misfit = abs(sample - terms @ fit)
-        used = misfit <= _DIPOLE_CLIP * np.median(misfit)
-    return tuple(fit.tolist())
-
-
-def _on_sky(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
-    """The peaks in the cell, or within ``tolerance`` of it, freed of the projection."""
+def _owned(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
+    """The engine's peaks in the cell, or within ``tolerance`` of it."""
     vectors = task.plane.to_sky(peaks["x"], peaks["y"])
-    depth = task.cell.depth(vectors)
-    kept = (depth >= -tolerance) & (abs(vectors[:, 2]) >= math.sin(task.galactic_cut))
-    peaks, result = peaks.compress(kept), np.zeros(np.count_nonzero(kept), SKY_PEAK)
-    secant = task.plane.secant(peaks["x"], peaks["y"])
-    for name in set(SKY_PEAK.names or ()) & set(PEAK.names or ()):
-        result[name] = peaks[name]
-    pixels = np.hypot(peaks["x_err"], peaks["y_err"]) / math.sqrt(2)
-    result["position_err"] = pixels * task.plane.step / secant**1.5
-    result["vector"], result["depth"] = vectors[kept], depth[kept]
-    return result
+    beyond_cut = abs(vectors[:, 2]) >= math.sin(task.galactic_cut)
+    return peaks.compress((task.cell.depth(vectors) >= -tolerance) & beyond_cut)
+
+
+def _records(peaks: NDArray, task: Task) -> NDArray:
+    records = on_sky(peaks, task.plane)
+    records["depth"] = task.cell.depth(records["vector"])
+    return records
+
+
+def _read(
+    found: Findings, places: NDArray, sources: NDArray, core: Box, layout: Layout
+) -> tuple[NDArray, NDArray]:
+    """The amplitudes and their errors at places of the whole patch."""
+    assert found.maps is not None
+    corner = np.array([core[1].start, core[0].start])
+    others = np.column_stack([sources["x"], sources["y"]]) - corner
+    kernel = found.background.filter.kernel
+    return measure_at(found.maps, kernel, layout.model.profile, places - corner, others)
+
+
+def _at_places(
+    places: NDArray, found: Findings, sources: NDArray, core: Box, layout: Layout
+) -> NDArray:
+    """The engine's forced peaks, moved from their pixels to the exact places."""
+    peaks = found.forced.copy()
+    peaks["x"], peaks["y"] = places.T
+    peaks["amplitude"], peaks["amplitude_err"] = _read(found, places, sources, core, layout)
+    peaks["snr"] = peaks["nu"] = peaks["amplitude"] / peaks["amplitude_err"]
+    peaks["x_err"] = peaks["y_err"] = peaks["kappa"] = peaks["epsilon"] = np.nan
+    peaks["flags"] &= ~Flag.NEAR_BRIGHT.value  # which the source itself would earn it
+    return peaks
+
+
+def _add_light(
+    records: NDArray,
+    peaks: NDArray,
+    sources: NDArray,
+    image: Image,
+    background: Background,
+    task: Task,
+) -> None:
+    least = _LEAST_FITTED if task.positions is None else -np.inf
+    wanted, layout, filter_ = peaks["snr"] > least, task.layout, background.filter
+    peaks, plane = peaks.compress(wanted), task.plane.rotated(rotation("galactic", task.frame))
+    light = measure_light(image.data, layout.model.profile, filter_, peaks, sources)
+    fields = light_on_sky(light, peaks, plane, layout, filter_.kernel)
+    for name, values in fields.items():
+        fittable = name.startswith("aperture") | (abs(peaks["snr"]) > _LEAST_FITTED)
+        records[name][wanted] = np.where(fittable, values, np.nan)
+
+
+def _add_polarization(
+    records: NDArray,
+    peaks: NDArray,
+    sources: NDArray,
+    intensity: Image,
+    footprint: NDArray[np.bool_],
+    task: Task,
+) -> None:
+    layout, turn, core = task.layout, rotation("galactic", task.frame), intensity.core
+    assert core is not None
+    centre, places = turn @ task.plane.axes[2], np.column_stack([peaks["x"], peaks["y"]])
+    records["turn"], turned = 0.0, task.stokes
+    if is_polar(centre, math.acos(1 / task.plane.secants()[footprint].max()), layout.fwhm):
+        records["turn"] = axis_angles(centre, records["vector"] @ turn.T)
+        turned = on_patch_axis(layout.gridder.nside, task.runs, centre, task.stokes)
+    for name, pixels in zip("qu", turned, strict=True):
+        image = project(task, pixels, core) if len(peaks) else None
+        if image is None:
+            continue
+        image.data[np.isnan(intensity.data)] = np.nan
+        if np.isfinite(image.data[core]).any():
+            background = _learn_and_level(image, footprint, task)
+            found = search(image, layout.model, Floor(), background=background, maps=True)
+            measured = _read(found, places, sources, core, layout) / peaks["amplitude_err"]
+            records[name], records[name + "_err"] = measured

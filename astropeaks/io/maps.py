@@ -14,6 +14,7 @@ from astropeaks.io.maptable import column_names, find_layout, has_healpix_cards,
 from astropeaks.io.units import header_unit, parse_unit
 
 _INTENSITY_NAMES = ("I_STOKES", "TEMPERATURE", "I", "T", "INTENSITY", "SIGNAL")
+_STOKES_ENDINGS = ("_STOKES", "_POLARISATION", "_POLARIZATION", "", "-POLARISATION", "_POL")
 _HIT_NAMES = ("HITS", "N_OBS", "NOBS", "N_HITS", "NHITS", "HIT")
 # The power of the standard deviation that a column of each name holds.
 _NOISE_POWERS = {"VARIANCE": 2, "VAR": 2, "COV": 2, "IVAR": -2} | dict.fromkeys(
@@ -56,6 +57,8 @@ class SkyMap:
         The name of the column that was read.
     notes : tuple of str
         What was chosen or assumed.
+    hdu : int or None
+        The index of the table in its file.
     """
 
     values: NDArray[np.floating]
@@ -70,6 +73,7 @@ class SkyMap:
     path: Path
     column: str
     notes: tuple[str, ...]
+    hdu: int | None = None
 
 
 def read_map(
@@ -130,7 +134,28 @@ def read_map(
         path=file,
         column=names[signal],
         notes=tuple(notes),
+        hdu=index,
     )
+
+
+def read_polarization(intensity: SkyMap) -> tuple[list[SkyMap], list[float]]:
+    """Read the Q and U beside a map, and the factors that give them the unit of its column."""
+    header, count = intensity.header, intensity.header["TFIELDS"]
+    names = [str(keyword(header, f"TTYPE{i + 1}")).upper() for i in range(count)]
+    # Planck pairs I_STOKES_INP with Q_STOKES_INP, and so on.
+    variant = intensity.column.removeprefix("I_STOKES") if "I_STOKES" in intensity.column else ""
+    wanted = [
+        next((name for end in _STOKES_ENDINGS if (name := stokes + end + variant) in names), None)
+        for stokes in "QU"
+    ]
+    if None in wanted:
+        raise ValueError(
+            f"{intensity.path}: polarization needs Q and U, and the map has only {', '.join(names)}"
+        )
+    noise = intensity.variance is not None or intensity.hits is not None
+    maps = [read_map(intensity.path, column=c, hdu=intensity.hdu, noise=noise) for c in wanted]
+    own, _ = parse_unit(keyword(header, f"TUNIT{names.index(intensity.column) + 1}", "BUNIT"))
+    return maps, [1.0 if own is None or m.unit is None else float(m.unit.to(own)) for m in maps]
 
 
 def _choose_table(hdus: fits.HDUList, key: HduKey | None, file: Path) -> int:

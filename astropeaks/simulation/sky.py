@@ -15,7 +15,7 @@ from astropeaks.healpix.geometry.frames import ECLIPTIC, rotation, to_coordinate
 from astropeaks.healpix.geometry.pixels import healpy, pixel_at, pixel_vectors, pixel_window
 from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat
 from astropeaks.healpix.geometry.rings import pixel_size
-from astropeaks.healpix.instrument.beams import Beam
+from astropeaks.healpix.instrument.beams import SIGMA_PER_FWHM, Beam
 from astropeaks.healpix.instrument.identify import Instrument, identify
 from astropeaks.healpix.instrument.planck import CHANNELS
 from astropeaks.healpix.maps.sky import Sky, as_sky
@@ -103,8 +103,9 @@ def simulate_sky(
     band, rng = CHANNELS[channel], np.random.default_rng(rng)
     nside = band.nsides[0] if nside is None else checked_nside(nside)
     sources = _draw_sources(n_sources, flux_range, rng)
-    fwhm, frequency = band.arcmin * u.arcmin, band.ghz * u.GHz
-    beam = Beam.gaussian(fwhm.to_value(u.rad))
+    # The published width includes the released map's pixels, which the map is about to get.
+    beam = Beam.within((band.arcmin * u.arcmin).to_value(u.rad), band.nsides[0])
+    fwhm, frequency = (beam.sigma / SIGMA_PER_FWHM * u.rad).to(u.arcmin), band.ghz * u.GHz
     values = _cmb(nside, beam, rng)
     variance = np.full(values.size, (_NOISE[channel] / math.degrees(pixel_size(nside))) ** 2, "f4")
     if uneven_noise:

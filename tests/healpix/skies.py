@@ -131,3 +131,33 @@ def found_beside_plane(table, folder):
     planck = planck[(abs(abs(planck["GLAT"]) - 15) < 5) & (planck["DETFLUX"] > 1000)]
     known = galactic(planck["GLON"], planck["GLAT"])
     return known.match_to_catalog_sky(table["sky_centroid"])[1].arcmin < 30
+
+
+def polarized(nside, positions, peak, share, angles, fwhm):
+    """RING maps of I, Q and HEALPix's U, with sources at the pixels nearest to the positions.
+
+    `angles` are the IAU's. Also returns where the sources are.
+    """
+    pixels = hp.ang2pix(nside, positions.l.deg, positions.b.deg, lonlat=True)
+    width, maps = fwhm.to_value(u.rad), np.zeros((3, 12 * nside**2))
+    flux = peak * 1.1331 * width**2 / hp.nside2pixarea(nside)
+    maps[0, pixels] = flux
+    maps[1:, pixels] = share * flux * np.array([np.cos(2 * angles), -np.sin(2 * angles)])
+    maps = hp.smoothing(maps, fwhm=width, pol=True, iter=0)
+    return maps, galactic(*hp.pix2ang(nside, pixels, lonlat=True))
+
+
+def ellipses(nside, positions, peak, major, minor, angles):
+    """A RING map of elliptical Gaussians, with their major axes at angles east of north."""
+    sky = np.zeros(12 * nside**2)
+    for place, height, angle in zip(positions, *np.broadcast_arrays(peak, angles), strict=True):
+        lon, lat = place.l.rad, place.b.rad
+        east = np.array([-np.sin(lon), np.cos(lon), 0])
+        centre = hp.ang2vec(np.pi / 2 - lat, lon)
+        pixels = hp.query_disc(nside, centre, 3 * major.to_value(u.rad))
+        x, y = np.array([east, np.cross(centre, east)]) @ hp.pix2vec(nside, pixels)
+        sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+        along = (x * sin + y * cos) / major.to_value(u.rad)
+        across = (x * cos - y * sin) / minor.to_value(u.rad)
+        sky[pixels] += height * np.exp(-4 * np.log(2) * (along**2 + across**2))
+    return sky

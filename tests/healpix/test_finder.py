@@ -43,7 +43,9 @@ def test_the_table_and_what_it_records(table):
     assert table.colnames == [
         *("id", "name", "sky_centroid", "position_err", "amplitude", "amplitude_err", "snr"),
         *("psf_flux", "psf_flux_err", "nu", "kappa", "epsilon", "p_value", "n_spurious", "flags"),
-        "roughness",
+        *("roughness", "aperture_flux", "aperture_flux_err", "gaussian_flux", "gaussian_flux_err"),
+        *("gaussian_fwhm", "gaussian_fwhm_err", "gaussian_major", "gaussian_minor"),
+        *("gaussian_angle", "extended"),
     ]
     assert all(table[name].info.description for name in table.colnames)
     np.testing.assert_allclose(

@@ -129,7 +129,7 @@ class Survey:
     def p_value(self, snr: NDArray, part: NDArray) -> NDArray:
         """Return the chance that a background peak of each one's own part is as strong."""
         snr, p_value = to_gaussian(snr, self.skewness), np.ones(len(snr))
-        for index in np.unique(part):
+        for index in np.unique(part[~np.isnan(snr)]):
             statistics = self.statistics[index]
             p_value[part == index] = statistics.p_value(snr[part == index] * statistics.phi_rms)
         return p_value

@@ -21,6 +21,12 @@ def lon_lat(vectors: Floats) -> tuple[Floats, Floats]:
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
 
 
+def compass(vectors: Floats) -> Floats:
+    """The unit vectors east and north, along a first axis, at vectors along a last axis."""
+    lon, lat = lon_lat(vectors)
+    return np.array([unit_vectors(lon + np.pi / 2, 0.0), unit_vectors(lon, lat + np.pi / 2)])
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """A gnomonic grid, centred on the point where it touches the sphere.

@@ -21,6 +21,9 @@ _UNSEEN_TOLERANCE = 1e-5
 # So many rings cross any part of the sky that is large enough to matter.
 _SAMPLE_RINGS = 96
 
+Pixels = tuple[np.ndarray, np.ndarray | None]
+"""The values of some pixels, NaN where unusable, and their variances."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sky:
@@ -62,7 +65,7 @@ class Sky:
         runs = np.concatenate([whole_rings(self.nside, ring, ring + 1) for ring in rings])
         return self.take(run_indices(self.nside, runs, self.nest))[0]
 
-    def take(self, pixels: NDArray[np.int64]) -> tuple[np.ndarray, np.ndarray | None]:
+    def take(self, pixels: NDArray[np.int64]) -> Pixels:
         """Copies of the values at ``pixels``, NaN where unusable, and of their variances."""
         values = _floats(self.values[pixels])
         bad = ~np.isfinite(values)
@@ -176,7 +179,10 @@ def _unwrap(data: Any, name: str) -> tuple[np.ndarray, u.UnitBase | None, Mask |
     if values.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
     if values.ndim != 1:
-        raise ValueError(f"{name} must be one row of HEALPix pixels, but has shape {values.shape}")
+        hint = "; I, Q and U need polarization=True" * (values.ndim == 2 and len(values) == 3)
+        raise ValueError(
+            f"{name} must be one row of HEALPix pixels, but has shape {values.shape}{hint}"
+        )
     return values, unit, np.asarray(mask, bool) if np.ndim(mask) == 1 else None
 
 
