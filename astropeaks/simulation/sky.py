@@ -17,7 +17,7 @@ from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.instrument.beams import SIGMA_PER_FWHM, Beam
 from astropeaks.healpix.instrument.identify import Instrument, identify
-from astropeaks.healpix.instrument.planck import CHANNELS
+from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
 from astropeaks.healpix.maps.sky import Sky, as_sky
 
 # White noise in µK_CMB·deg, roughly as in the 2018 maps of the channels that the CMB dominates.
@@ -36,6 +36,8 @@ _DUST_SLOPE, _DUST_KNEE = -2.7, 8.0
 _HIGHEST_CONTRAST = 3.0
 # With uneven noise, the ecliptic poles are observed this many times as long as the ecliptic.
 _POLE_DEPTH = 9.0
+# Against the CMB a filter weighs most the multipoles about this one, over the beam's sigma.
+_WEIGHTIEST = 1.85
 # A source is drawn out to where it is this faint, and no farther than this many FWHM.
 _FAINTEST, _FARTHEST = 1e-6, 8.0
 # A beam under this many pixels wide is summed over the true pixels: their mean window is too rough.
@@ -56,6 +58,9 @@ class SimulatedSky:
         The variance of each pixel's noise.
     fwhm, frequency : `~astropy.units.Quantity`
         What to tell `~astropeaks.HealpixFinder`.
+    beam : `~numpy.ndarray`
+        The window B_l from l = 0, without that of the pixels. Where it is not quite a Gaussian,
+        as at 143 GHz, `fwhm` is that of the Gaussian which gives the same fluxes.
     """
 
     map: u.Quantity
@@ -63,6 +68,7 @@ class SimulatedSky:
     variance: u.Quantity
     fwhm: u.Quantity
     frequency: u.Quantity
+    beam: np.ndarray
 
 
 def simulate_sky(
@@ -81,7 +87,7 @@ def simulate_sky(
     Parameters
     ----------
     channel : {30, 44, 70, 100, 143, 217, 353}
-        The channel, in GHz, whose Gaussian beam and noise level are used.
+        The channel, in GHz, whose beam and noise level are used.
     rng : `numpy.random.Generator` or int
         The source of random numbers, or its seed.
     nside : int, optional
@@ -103,9 +109,8 @@ def simulate_sky(
     band, rng = CHANNELS[channel], np.random.default_rng(rng)
     nside = band.nsides[0] if nside is None else checked_nside(nside)
     sources = _draw_sources(n_sources, flux_range, rng)
-    # The published width includes the released map's pixels, which the map is about to get.
-    beam = Beam.within((band.arcmin * u.arcmin).to_value(u.rad), band.nsides[0])
-    fwhm, frequency = (beam.sigma / SIGMA_PER_FWHM * u.rad).to(u.arcmin), band.ghz * u.GHz
+    beam, frequency = channel_beam(band, pixel_window=True), band.ghz * u.GHz
+    window = beam.window(np.arange(beam.lmax + 1))
     values = _cmb(nside, beam, rng)
     variance = np.full(values.size, (_NOISE[channel] / math.degrees(pixel_size(nside))) ** 2, "f4")
     if uneven_noise:
@@ -114,9 +119,16 @@ def simulate_sky(
     if dust is not None:
         values += _dust(nside, beam, dust, dust_contrast, rng)
     sky = add_sources_to_map(
-        values << u.uK, sources["position"], sources["flux"], fwhm=fwhm, frequency=frequency
+        values << u.uK, sources["position"], sources["flux"], beam=window, frequency=frequency
     )
-    return SimulatedSky(sky, sources, variance << u.uK**2, fwhm, frequency)
+    return SimulatedSky(sky, sources, variance << u.uK**2, _equivalent(beam), frequency, window)
+
+
+def _equivalent(beam: Beam) -> u.Quantity:
+    """The FWHM of the Gaussian that agrees with a beam where a filter looks."""
+    ell = round(_WEIGHTIEST / SIGMA_PER_FWHM / beam.shape.fwhm)
+    sigma = math.sqrt(-2 * math.log(beam.window(np.array(ell))) / (ell * (ell + 1)))
+    return (sigma / SIGMA_PER_FWHM * u.rad).to(u.arcmin)
 
 
 def add_sources_to_map(

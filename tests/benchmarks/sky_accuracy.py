@@ -1,7 +1,7 @@
 """Accuracy of all-sky catalogues.
 
 Run with ``python -m tests.benchmarks.sky_accuracy [PART ...]``. The parts are wmap and degraded,
-which need ASTROPEAKS_DATA, and optimal, false, planck30 and planck143.
+which need ASTROPEAKS_DATA, and optimal, false, dust, polarization, planck30 and planck143.
 """
 
 import os
@@ -47,6 +47,11 @@ def wmap():
     )
     row("WMAP sources above 2 Jy that are found", f"{found.sum()} of {found.size}")
     row("Their median flux over WMAP's", f"{np.median(ratios):.3f}")
+    rows, confirmed = skies.confirmed_beyond(table, data_folder(), 10)
+    header("The same search, nearer to the plane", "Result")
+    row("Rows beyond 10° that are confirmed", f"{confirmed:.0f} of {rows} ({confirmed / rows:.1%})")
+    found = skies.found_beside_plane(table, data_folder())
+    row("Planck's sources above 1 Jy at 10° to 20°", f"{found.sum()} of {found.size}")
 
 
 def degraded():
@@ -124,6 +129,39 @@ def false(repeats=12):
         )
 
 
+def dust(repeats=8):
+    header(f"`n_spurious=10` beyond 10°, in {repeats} skies", "False rows", "Real sources")
+    for level, contrast in ((0, 0.0), (60, 0.5), (150, 0.8)):
+        counts = []
+        for seed in range(repeats):
+            options = {"dust": level * u.uK, "dust_contrast": contrast}
+            sky = simulate_sky(30, nside=NSIDE, n_sources=1000, rng=seed, **options)
+            table = HealpixFinder(sky.fwhm, n_spurious=10)(sky.map, galactic_cut=10 * u.deg)
+            offset = table["sky_centroid"].match_to_catalog_sky(sky.sources["position"])[1]
+            counts.append([np.sum(offset > sky.fwhm), np.sum(offset < sky.fwhm / 2)])
+        false_rows, real = np.mean(counts, axis=0)
+        error = (false_rows / repeats) ** 0.5
+        row(f"{level} µK, contrast {contrast}", f"{false_rows:.1f} ± {error:.1f}", f"{real:.0f}")
+
+
+def polarization():
+    places = np.concatenate([skies.spiral(600), skies.galactic([10, 200], [89.7, -89.7])])
+    angles = np.random.default_rng(0).uniform(0, 180, len(places)) * u.deg
+    backgrounds, errors = zip(*(skies.red_sky(NSIDE, FWHM, seed) for seed in range(3)), strict=True)
+    header("Sources 20% polarised", "Worst share", "Worst angle", "Scatter of Q", "Of U")
+    for snr in (500, 30):
+        maps, places = skies.polarized(NSIDE, places, snr * errors[0], 0.2, angles, FWHM)
+        table = HealpixFinder(FWHM, pixel_window=False)(maps + backgrounds, polarization="cosmo")
+        rows = table[places.match_to_catalog_sky(table["sky_centroid"])[0]]
+        share = (rows["p_flux"] / rows["psf_flux"]).value
+        wrong = ((rows["p_angle"] - angles).to_value(u.deg) + 90) % 180 - 90
+        flux = 0.2 * snr * errors[0] * 1.1331 * FWHM**2
+        truths = {"q_flux": flux * np.cos(2 * angles), "u_flux": flux * np.sin(2 * angles)}
+        pulls = (((rows[k] - v) / rows[k + "_err"]).to_value(u.one) for k, v in truths.items())
+        worst = f"{abs(share - 0.2).max():.4f} off", f"{abs(wrong).max():.1f}° off"
+        row(f"S/N {snr} in I", *worst, *(f"{pull.std():.2f}" for pull in pulls))
+
+
 def completeness(sky, table):
     """The flux in mJy at which 90% are found, from a fitted error function; and the false rows."""
     truth, flux = sky.sources["position"], sky.sources["flux"].to_value(u.mJy)
@@ -169,6 +207,8 @@ PARTS = {
     "degraded": degraded,
     "optimal": optimal,
     "false": false,
+    "dust": dust,
+    "polarization": polarization,
     "planck30": lambda: planck(30, 1500, (200, 800)),
     "planck143": lambda: planck(143, 3000, (80, 400)),
 }

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from astropeaks import Flag
 from astropeaks.io import read_catalog, read_map
 from tests.cli.files import CAPS, NSIDE, SOURCES, save_image, save_map, sky_values
 
@@ -145,3 +146,19 @@ def test_a_planck_map_needs_no_option(command, real_data):
 )
 def test_real_files_are_refused_for_a_true_reason(command, real_data, name, words):
     command("find", real_data / name).assert_refused(name, words)
+
+
+def test_polarization_at_listed_positions(command, values):
+    save_map("a.fits", [values, 0.3 * values, -0.4 * values], coord="G")
+    Path("list.txt").write_text(f"l b\n{SOURCES[1].l.deg} {SOURCES[1].b.deg}\n10 0\n")
+    options = "a.fits", *CAPS, "--positions", "list.txt", "--polarization"
+    for extra, sign in (((), 1), (("--polarization-convention", "IAU"), -1)):
+        outcome = command("find", *options, *extra, "-o", "out.fits", "--overwrite")
+        assert outcome.status == 0
+        assert "masked at 1 position" in outcome.err
+        source, masked = read_catalog("out.fits")
+        shares = [source[name] / source["psf_flux"] for name in ("q_flux", "u_flux")]
+        assert_allclose(shares, [0.3, sign * 0.4], atol=0.02)
+        assert masked["flags"] & Flag.MASKED
+    save_map("i.fits", values)
+    command("find", "i.fits", *CAPS, "--polarization").assert_refused("needs Q and U")

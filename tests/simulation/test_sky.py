@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 
+from astropeaks.io import read_beam
 from astropeaks.simulation.sky import add_sources_to_map, cmb_spectrum, simulate_sky
 
 hp = pytest.importorskip("healpy")
@@ -82,3 +83,9 @@ def test_dust_follows_its_law_and_leaves_the_rest_alone():
         simulate_sky(nside=8, rng=3, dust=60)
     with pytest.raises(ValueError, match="dust_contrast from 0 to 3"):
         simulate_sky(nside=8, rng=3, dust=60 * u.uK, dust_contrast=-1)
+
+
+def test_a_channel_has_the_beam_that_its_file_would_be_searched_with(real_data):
+    sky = simulate_sky(143, rng=0, nside=16, n_sources=0)
+    published = read_beam(real_data / "sky" / "Bl_T_R3.01_fullsky_143x143.fits")
+    np.testing.assert_allclose(sky.beam[:2500], published[:2500] / published[0], rtol=0.015)
