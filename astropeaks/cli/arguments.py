@@ -10,7 +10,10 @@ from astropeaks._version import __version__
 from astropeaks.cli import messages
 
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
-IMAGE_OPTIONS = ("psf", "oversampling", "error", "error_kind", "no_shape_cuts")
+IMAGE_OPTIONS = (
+    "psf", "oversampling", "error", "error_kind", "no_shape_cuts", "gain", "no_rivals", "psf_file",
+    "residual",
+)  # fmt: skip
 MAP_OPTIONS = (
     "column", "beam", "frequency", "unit", "polarization", "frame", "variance", "hits",
     "galactic_cut", "no_pixel_window", "limit_map", "source_mask",
@@ -38,8 +41,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.command == "find":
         if options.fwhm is not None and options.beam:
             parser.error("argument --beam: not allowed with argument --fwhm")
-        if options.oversampling and not options.psf:
-            parser.error("argument --oversampling: describes --psf, which is not given")
+        if options.oversampling and not isinstance(options.psf, Path):
+            parser.error("argument --oversampling: describes --psf, which is not given as a file")
         if options.error_kind and not options.error:
             parser.error("argument --error-kind: describes --error, which is not given")
         if options.polarization_convention and not options.polarization:
@@ -47,8 +50,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
                 "argument --polarization-convention: describes --polarization, which is not given"
             )
         options.polarization = options.polarization_convention or options.polarization
-        if options.hdu == ALL_CHIPS and options.plot:
-            parser.error("argument --plot: shows one chip, so not allowed with --hdu all")
+        for name in ("plot", "psf_file", "residual"):
+            if options.hdu == ALL_CHIPS and getattr(options, name):
+                message = "shows one chip, so not allowed with --hdu all"
+                parser.error(f"argument {flag(name)}: {message}")
     return options
 
 
@@ -102,6 +107,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="measure Q and U at each source, in a map or a cube that has them")
     add("--polarization-convention", type=str.lower, choices=["iau", "cosmo"],
         help="which sign U has in the file; by default its POLCCONV")
+    add("--sign", type=int, choices=[1, -1, 0], default=1,
+        help="seek peaks (1, the default), holes (-1) or both (0)")
     add("--data-only", action="store_true",
         help="ignore the errors, weights, hits and quality flags that the file holds")
 
@@ -129,13 +136,21 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 def _add_images(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("images").add_argument
-    add("--psf", type=_path, metavar="FILE", help="an image of a point source, centred")
+    add("--psf", type=_psf, metavar="FILE",
+        help="an image of a point source, centred, or the word gaussian; by default the PSF is "
+             "learned from the stars")
     add("--oversampling", type=_count, metavar="N", help="pixels of --psf to one of the image")
     add("--error", type=_path, metavar="FILE", help="an image of each pixel's noise")
     add("--error-kind", type=str.lower, choices=["rms", "variance", "ivar", "weight"],
         help="what --error holds; by default its header, its name or its values tell")
     add("--no-shape-cuts", action="store_true", default=None,
         help="keep the sources that DAOFIND's sharpness and roundness ranges would drop")
+    add("--gain", type=_positive, metavar="G",
+        help="electrons per unit of the image; by default the header's, or measured")
+    add("--no-rivals", action="store_true", default=None,
+        help="keep the peaks that seem to be cosmic rays, trails, spikes or parts of others")
+    add("--psf-file", metavar="PATH", help="write the PSF, as --psf reads it")
+    add("--residual", metavar="PATH", help="write the image without its sky and its sources")
 
 
 def _add_maps(parser: argparse.ArgumentParser) -> None:
@@ -196,6 +211,10 @@ _seed = _number(int, "a whole number from 0", lambda value: value >= 0)
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
+
+
+def _psf(text: str) -> Path | str:
+    return text if text == "gaussian" and not Path(text).is_file() else _path(text)
 
 
 def _column(text: str) -> int | str:

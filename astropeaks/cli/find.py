@@ -12,6 +12,7 @@ from astropeaks.cli.cluster import connect, files_at_once
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search
 from astropeaks.io import read_spectrum, write_catalog
+from astropeaks.io.atomic import atomic_write
 from astropeaks.io.fitsfile import existing_file
 from astropeaks.io.images import holds_map
 from astropeaks.io.mapwriter import write_map
@@ -126,6 +127,10 @@ def _write(job: Job, result: Result, options: Namespace) -> Iterator[Path]:
     yield job.output
     for path, product in result.maps.items():
         write_map(product, path, meta=catalog.meta, overwrite=overwrite)
+        yield path
+    for path, file in result.images.items():
+        with atomic_write(path, overwrite=overwrite) as stream:
+            file.writeto(stream)
         yield path
     if job.plot:
         outputs.save_overview(result.inspection, job.plot, overwrite)

@@ -11,7 +11,6 @@ import numpy as np
 from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import NDArray
-from photutils.psf import ImagePSF
 
 from astropeaks.cli.arguments import ALL_CHIPS
 from astropeaks.cli.beside import Beside
@@ -21,11 +20,14 @@ from astropeaks.cli.result import Result, Search, summarize
 from astropeaks.detection.chips import search_chips
 from astropeaks.detection.daofind.tables import use_new_names
 from astropeaks.detection.finder import NeymanPearsonFinder, find_catalog
+from astropeaks.detection.inspection import describe_lost, describe_psf, model_of
 from astropeaks.detection.observation import Observation, unpack
+from astropeaks.detection.psf_models import psf_images, psf_places
 from astropeaks.io import read_image
 from astropeaks.io.asdf import is_asdf
 from astropeaks.io.images import as_plane, choose_chips, open_planes, read_chip
 from astropeaks.io.planes.roles import Plane, chip_label, chips_of
+from astropeaks.io.psf import image_file, psf_file, read_psf
 
 _FWHM_ORIGINS = {
     "given": "as given",
@@ -37,7 +39,13 @@ _FWHM_ORIGINS = {
 
 def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     """Read an image and all that goes with it."""
-    settings = settings | {"psf": options.psf and _read_psf(options.psf, options.oversampling)}
+    psf = options.psf
+    settings = settings | {
+        "psf": read_psf(psf, options.oversampling) if isinstance(psf, Path) else psf,
+        "gain": options.gain,
+        "rivals": not options.no_rivals,
+        "sign": options.sign,
+    }
     if options.no_shape_cuts or options.positions:
         settings |= {"sharpness_range": None, "roundness_range": None}
     if options.hdu == ALL_CHIPS and not is_asdf(job.file):
@@ -53,15 +61,29 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
 
     def search() -> Result:
         mask, error = extras.mask, extras.error
-        inspection = finder.inspect(image, mask, error=error) if job.plot else None
+        wants_more = job.plot or job.psf_file or job.residual
+        inspection = finder.inspect(image, mask, error=error) if wants_more else None
         catalog = (
             inspection.catalog() if inspection else find_catalog(finder, image, mask, error=error)
         )
         use_new_names(catalog)
         summary = _finish(catalog, extras.ids)
-        return Result(catalog, [*notes, _describe_beam(catalog.meta)], summary, inspection)
+        said, files = [*notes, _describe_beam(catalog.meta)], _products(job, inspection)
+        return Result(catalog, said, summary, inspection, images=files)
 
     return search
+
+
+def _products(job: Job, inspection: Any) -> dict[Path, Any]:
+    """The FITS images that were asked for."""
+    files = {}
+    if job.psf_file:
+        model = model_of(inspection)
+        places = psf_places(model)
+        files[job.psf_file] = psf_file(*psf_images(model, *places), np.transpose(places))
+    if job.residual:
+        files[job.residual] = image_file(inspection.subtracted, inspection.unit, inspection.wcs)
+    return files
 
 
 def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Plane, list[Plane]]:
@@ -122,6 +144,8 @@ def _finish(catalog: QTable, ids: NDArray | None) -> str:
     summary = summarize(catalog)
     if cut := catalog.meta["n_cut_by_shape"]:
         summary += f" {cut} more failed the shape cuts; --no-shape-cuts keeps them."
+    if lost := describe_lost(catalog.meta):
+        summary += f" Peaks lost to rivals: {lost}; --no-rivals keeps them."
     return summary
 
 
@@ -138,9 +162,7 @@ def _size(image: NDData) -> str:
 def _describe_beam(meta: dict[str, Any]) -> str:
     widths = [meta["fwhm"]] if meta["ratio"] == 1 else [meta["fwhm"], meta["fwhm"] * meta["ratio"]]
     text = " × ".join(f"{width:.3g}" for width in widths) + " pixels"
-    return f"The FWHM is {text}, {_FWHM_ORIGINS[meta['fwhm_origin']]}."
-
-
-def _read_psf(path: Path, oversampling: int | None) -> Any:
-    psf = np.array(read_image(path, companions=False).data, dtype=float)
-    return psf if oversampling is None else ImagePSF(psf, oversampling=oversampling)
+    said = f"The FWHM is {text}, {_FWHM_ORIGINS[meta['fwhm_origin']]}."
+    if meta["n_psf_stars"]:
+        said += f" The PSF is {describe_psf(meta)}, with a FWHM of {meta['psf_fwhm']:.3g}."
+    return said

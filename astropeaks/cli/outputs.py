@@ -17,6 +17,8 @@ _KINDS = {
     "plot": ("--plot", "{name}_overview.png", PICTURE_SUFFIXES),
     "limit_map": ("--limit-map", "{name}_limit.fits", (".fits", ".fit")),
     "source_mask": ("--source-mask", "{name}_mask.fits", (".fits", ".fit")),
+    "psf_file": ("--psf-file", "{name}_psf.fits", (".fits", ".fit")),
+    "residual": ("--residual", "{name}_residual.fits", (".fits", ".fit")),
 }
 _INPUT_OPTIONS = ("mask", "spectrum", "psf", "error", "positions", "beam", "variance", "hits")
 _FITS_SUFFIXES = re.compile(r"(?<=.)(\.(fits?|fts|asdf))?(\.(gz|bz2|xz|zip|fz))?$", re.I)
@@ -31,6 +33,8 @@ class Job:
     plot: Path | None = None
     limit_map: Path | None = None
     source_mask: Path | None = None
+    psf_file: Path | None = None
+    residual: Path | None = None
 
     @property
     def targets(self) -> list[Path]:
@@ -61,7 +65,8 @@ def plan(options: Namespace) -> list[Job]:
 
 def side_inputs(options: Namespace) -> dict[str, Path]:
     """The files that options name, which serve every input."""
-    return {name: path for name in _INPUT_OPTIONS if (path := getattr(options, name))}
+    given = {name: getattr(options, name) for name in _INPUT_OPTIONS}
+    return {name: path for name, path in given.items() if isinstance(path, Path)}
 
 
 def require_free(path: Path, overwrite: bool) -> None:

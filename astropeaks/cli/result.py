@@ -20,6 +20,7 @@ class Result:
     summary: str
     inspection: Any = None
     maps: dict[Path, MapProduct] = field(default_factory=dict)
+    images: dict[Path, Any] = field(default_factory=dict)  # of FITS files
 
 
 # A search whose files have been read.

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from numpy.typing import NDArray
+from photutils.psf import GriddedPSFModel
 
 from astropeaks.detection.observation import Observation
+from astropeaks.detection.psf_models import from_grid
 from astropeaks.detection.settings import Settings
 from astropeaks.engine import Model, measure_fwhm
 from astropeaks.filters.profiles import GaussianProfile
+from astropeaks.io.gain import header_gain
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,10 @@ class Beam:
 
 def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     """Return the beam for one image."""
-    psf = settings.profile
-    if settings.fwhm is not None:
+    psf, kept = settings.profile, settings.calibration
+    if kept is not None:
+        gaussian, origin = kept.gaussian, "calibration"
+    elif settings.fwhm is not None:
         gaussian, origin = _gaussian(settings.fwhm, settings, observation), "given"
     elif psf is not None:
         gaussian, origin = GaussianProfile(psf.fwhm), "psf"
@@ -36,12 +41,31 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     else:
         major = measure_fwhm(observation.image) / np.sqrt(settings.ratio)
         gaussian, origin = GaussianProfile(float(major), settings.ratio, settings.theta), "measured"
-    kernel = settings.kernel
-    if isinstance(getattr(kernel, "fwhm", None), u.Quantity):
+    kernel, variation = settings.kernel, None
+    if kept is None and isinstance(getattr(kernel, "fwhm", None), u.Quantity):
         kernel = kernel.rescaled(_gaussian(kernel.fwhm, settings, observation).major)
-    relative = observation.relative_error
-    model = Model(psf or gaussian, kernel, settings.power, relative_error=relative)
+    if kept is None and isinstance(settings.psf, GriddedPSFModel):
+        psf, variation = from_grid(settings.psf, observation.image.data.shape)
+    is_believed = settings.psf is not None or origin == "header"
+    model = Model(
+        psf or gaussian,
+        kernel if kept is None else None,
+        settings.power,
+        relative_error=observation.relative_error,
+        variation=variation,
+        gain=settings.gain or _default_gain(observation),
+        rivals=bool(settings.rivals),
+        sign=settings.sign,
+        learning="errors" if is_believed else "profile",
+    )
     return Beam(model, gaussian, origin)
+
+
+def _default_gain(observation: Observation) -> float | None:
+    """Return the header's electrons per unit; infinity if the errors hold the photons already."""
+    if observation.image.error is not None and not observation.relative_error:
+        return np.inf
+    return header_gain(observation.header, observation.unit)
 
 
 def _gaussian(fwhm: Any, settings: Settings, observation: Observation) -> GaussianProfile:

@@ -14,13 +14,14 @@ from astropeaks.detection.columns import describe_columns
 from astropeaks.detection.daofind.tables import use_new_names
 from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.observation import Observation
-from astropeaks.detection.selection import Run
+from astropeaks.detection.selection import Run, count_lost
 from astropeaks.detection.settings import Settings
 from astropeaks.engine import Criterion, Survey, decide
 
 # Each chip's rows are made at this S/N, below any cut, since the cut depends on all the chips.
 _ANY_SNR = 1e-6
-_PER_CHIP = ("fwhm", "ratio", "theta", "fwhm_origin", "pixel_noise", "area")
+_PER_CHIP: tuple[str, ...] = ("fwhm", "ratio", "theta", "fwhm_origin", "pixel_noise", "area")
+_PER_CHIP += ("psf", "psf_fwhm", "psf_varies", "n_psf_stars", "aperture_radius", "gain")
 
 # Reads a chip, and gives the (x, y) to measure on it, if it is not to be searched.
 Reader = Callable[[], tuple[Observation, NDArray | None]]
@@ -33,6 +34,7 @@ class _Chip:
     table: QTable
     snr: NDArray  # of all its peaks, before the cuts
     survey: Survey
+    beaten: NDArray
 
 
 def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> QTable:
@@ -62,6 +64,7 @@ def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> 
         "n_spurious_expected": float(decision.n_spurious),
         "n_cut_by_shape": 0 if is_forced else int(np.sum(snr >= decision.snr)) - len(table),
         "area": survey.area,
+        "n_lost": count_lost(np.concatenate([c.beaten for c in chips.values()]), decision.snr),
         "chips": own,
     }
     table.meta["settings"] |= {"snr": None, criterion.name: criterion.value}
@@ -97,7 +100,7 @@ def _search(settings: Settings, observation: Observation) -> _Chip:
     run = Run.of(settings, observation)
     table = run.table(run.rows(Criterion("snr", _ANY_SNR)))
     use_new_names(table)
-    return _Chip(table, np.array(run.search.peaks["snr"]), run.search.survey)
+    return _Chip(table, np.array(run.search.peaks["snr"]), run.search.survey, run.search.beaten)
 
 
 def _pooled(surveys: list[Survey]) -> Survey:

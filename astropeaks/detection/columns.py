@@ -46,6 +46,14 @@ DESCRIPTIONS = {
     "p_upper_limit": "99% upper limit on the polarised flux, where it is not significant",
     "p_angle": "Angle of the polarisation, east of north",
     "p_angle_err": "Standard error of p_angle",
+    "chi2": "Chi-square of the PSF fit over its degrees of freedom",
+    "own_share": "Share of the light under the source that is its own, not its neighbours'",
+    "fwhm": "Measured FWHM, as the geometric mean of the axes, in pixels",
+    "ellipticity": "1 less the measured minor axis over the major",
+    "angle": "Of the measured major axis, in degrees counter-clockwise from +x",
+    "aperture_flux": "Flux in a circular aperture, without the background and the neighbours",
+    "aperture_flux_err": "Standard error of aperture_flux",
+    "rival": "What explains the peak better than a source does",
     "accepted": "Whether the peak is in the catalogue",
 }
 

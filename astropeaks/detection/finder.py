@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from photutils.detection import DAOStarFinder, StarFinderBase
 from photutils.utils import exceptions
 
+from astropeaks.detection.beam import resolve_beam
 from astropeaks.detection.columns import plain
 from astropeaks.detection.daofind.arguments import OldAttributes, old_bounds, old_name
 from astropeaks.detection.daofind.thresholds import warn_if_mostly_noise
@@ -18,13 +20,14 @@ from astropeaks.detection.observation import unpack
 from astropeaks.detection.selection import Run
 from astropeaks.detection.settings import (
     ARGUMENTS,
+    CALIBRATED_FOR,
     CRITERIA,
     ROUNDNESS,
     SHARPNESS,
     Settings,
     checked_level,
 )
-from astropeaks.engine import RESOLUTION
+from astropeaks.engine import RESOLUTION, Calibration
 
 
 class NeymanPearsonFinder(OldAttributes, StarFinderBase):
@@ -45,7 +48,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     fwhm : float or Quantity, optional
         The major-axis FWHM of a source as the pixels record it: in pixels, or as an angle if the
         image has a WCS. By default it comes from `psf`, from `kernel`, from the header's ``BMAJ``,
-        ``BMIN`` and ``BPA``, or else from the image's stars. The table's ``meta`` reports it.
+        ``BMIN`` and ``BPA``, or else from the image's stars. Unless `psf` or the header states the
+        shape, it is only the first guess at the PSF, and the size of DAOFIND's box.
     ratio : float, optional
         The minor over the major axis.
     theta : float, optional
@@ -64,12 +68,12 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         Measure the sources at these (x, y) pixel positions, in this order, whatever their S/N.
     min_separation : float, optional
         Drop a source within this many pixels of a brighter one. By default only what the data
-        cannot resolve is merged, which is under about one FWHM.
+        cannot resolve is merged, which is under half a FWHM at best.
     scale_threshold : bool, optional
         If False, `threshold` is a plain cut on the amplitude.
     sharpness_range, roundness_range : (float, float) or None, optional
         Drop sources that lie outside these ranges. The default ranges drop only those that miss
-        them by more than three times their noise.
+        them by more than three times their noise, and that do not have the PSF's shape either.
     snr : float, optional
         The least signal-to-noise ratio.
     n_spurious : float, optional
@@ -80,14 +84,25 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         The share of false rows to expect at most (Benjamini-Hochberg).
     kernel : astropy.convolution.Kernel2D, optional
         The filter to use in place of the matched one. Its normalisation does not matter.
-    psf : 2-D array or photutils PSF model, optional
-        The shape of a source, in place of a Gaussian. An array is sampled as the image is, and
-        centred on its middle.
+    psf : 2-D array, photutils PSF model or "gaussian", optional
+        The shape of a source. By default it is learned from the image's stars. An array is sampled
+        as the image is, and centred on its middle. A ``GriddedPSFModel`` varies over the image.
+        ``"gaussian"`` is the Gaussian of `fwhm`, `ratio` and `theta`.
     spectrum : float, callable or array_like, optional
         The shape of the background's power spectrum, which is otherwise measured: the index γ of
         ``q**-γ``, a function P(q), or columns (q, P), with q in radians per pixel.
     prior : frozen scipy.stats distribution, optional
         Of the amplitudes, in σ of the matched filter. It adds the column ``likelihood_ratio``.
+    gain : float, optional
+        Electrons per unit of the image, for the photon noise of each source in its errors. By
+        default it is the header's, or else that noise is measured under the bright stars. The
+        default adds nothing to an `error` that is given, which is taken to hold it already.
+    rivals : bool, optional
+        Whether to test each peak against what else it may be: a hot pixel or cosmic ray, a trail,
+        a bright star's halo or spike, or a part of a galaxy or of a blend.
+    sign : {1, -1, 0}, optional
+        Whether to seek peaks, holes or both. A hole has a negative ``psf_flux`` and a positive
+        ``snr``. With 0 the false detections of both signs count.
     workers : int, optional
         The number of threads for an image of several tiles. By default, one for each core.
     executor : concurrent.futures.Executor, optional
@@ -137,6 +152,9 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         psf: Any = None,
         spectrum: Any = None,
         prior: Any = None,
+        gain: Any = None,
+        rivals: bool = True,
+        sign: int = 1,
         workers: int | None = None,
         executor: Executor | None = None,
         progress_bar: bool = False,
@@ -167,6 +185,9 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             psf=psf,
             spectrum=spectrum,
             prior=prior,
+            gain=gain,
+            rivals=rivals,
+            sign=sign,
             workers=workers,
             executor=executor,
             progress_bar=progress_bar,
@@ -227,6 +248,32 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         """
         return Inspection(Run.of(self._settings, unpack(data, mask, error, wcs), everything=True))
 
+    def calibrated(
+        self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
+    ) -> "NeymanPearsonFinder":
+        """Return a finder that keeps the PSF and the spectrum of an image, and learns no more.
+
+        It is for cut-outs too small to show them, and for later frames that share them. The sky
+        and the level of the noise are still measured in each. A PSF that varies does so only in
+        images of the same shape as this one; others get its mean. Setting `fwhm`, `ratio`,
+        `theta`, `kernel`, `psf` or `spectrum` on the new finder makes it forget.
+
+        Parameters
+        ----------
+        data, mask, error, wcs
+            As for `find_stars`.
+
+        Returns
+        -------
+        NeymanPearsonFinder
+            A copy of this finder, which is left as it was.
+        """
+        observation, finder = unpack(data, mask, error, wcs), copy(self)
+        beam = resolve_beam(self._settings, observation)
+        calibration = Calibration.of(observation.image, beam.model, beam.gaussian)
+        finder._settings = replace(self._settings, calibration=calibration)
+        return finder
+
     @property
     def kernel(self) -> Any:
         """The filter that was given, or else ``DAOStarFinder``'s kernel, if `fwhm` is in pixels.
@@ -279,7 +326,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     def __setattr__(self, name: str, value: Any) -> None:
         # New settings, so that a search under way and any Inspection keep theirs.
         if name in ARGUMENTS and "_settings" in vars(self):
-            name, value = "_settings", replace(self._settings, **{name: value})
+            changes = {name: value} | ({"calibration": None} if name in CALIBRATED_FOR else {})
+            name, value = "_settings", replace(self._settings, **changes)
         super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
@@ -292,7 +340,7 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         return {
             name: value if name.endswith("_range") else plain(value)
             for n, (name, value) in enumerate(shown.items())
-            if n <= last or value is not None
+            if n <= last or not (value is None or (name in ("rivals", "sign") and value == 1))
         }
 
     def __repr__(self) -> str:
@@ -320,7 +368,7 @@ def find_catalog(
     elif rows.n_misshapen > max(2 * len(rows.peaks), 10) and _has_default_ranges(finder):
         message = (
             f"The default sharpness and roundness ranges removed {rows.n_misshapen} sources and "
-            f"left {len(rows.peaks)}. Check fwhm, give ratio and theta or psf, or turn them off."
+            f"left {len(rows.peaks)}. Give their shape as psf, or turn the ranges off."
         )
         warnings.warn(message, AstropyUserWarning, stacklevel=3)
     if rows.criterion.name == "threshold" and run.pixels is None:

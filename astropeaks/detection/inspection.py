@@ -9,9 +9,11 @@ from astropy.convolution import CustomKernel
 from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
-from astropeaks.detection.columns import describe_columns
-from astropeaks.detection.selection import Run
-from astropeaks.engine import Criterion, Maps
+from astropeaks.detection.columns import describe_columns, with_unit
+from astropeaks.detection.psf_models import to_photutils
+from astropeaks.detection.selection import Run, lost_at
+from astropeaks.detection.tiles import in_pixel_order
+from astropeaks.engine import RIVALS, Criterion, Maps, Model
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.theory.statistics import PeakStatistics
 
@@ -46,7 +48,21 @@ class Inspection:
     @property
     def fwhm(self) -> float:
         """The sources' FWHM in pixels; for an ellipse, the geometric mean."""
-        return self._run.beam.model.profile.fwhm
+        return model_of(self).profile.fwhm
+
+    @cached_property
+    def psf(self) -> Any:
+        """The PSF, with unit flux, as `photutils.psf.PSFPhotometry` takes it.
+
+        It is a ``GriddedPSFModel`` if it varies over the image, a ``GaussianPSF`` if it is a
+        Gaussian, and otherwise an ``ImagePSF``.
+        """
+        return to_photutils(model_of(self))
+
+    @property
+    def subtracted(self) -> NDArray:
+        """The image without its sky and the sources above 4.5σ: what the fit leaves."""
+        return self._maps.unfiltered
 
     @property
     def filtered(self) -> NDArray:
@@ -104,6 +120,21 @@ class Inspection:
         """
         return self._table(self._run.search.troughs)
 
+    @cached_property
+    def lost(self) -> QTable:
+        """The peaks that would be in the finder's catalogue but for the rival that ``rival`` names.
+
+        ``amplitude`` and ``snr`` are what they would have had without it.
+        """
+        peaks = lost_at(self._run.search.beaten, self._run.rows().decision.snr)
+        peaks = peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
+        amplitude = np.copysign(peaks["bare_snr"] * peaks["noise"], peaks["amplitude"])
+        columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"]}
+        columns |= {"amplitude": with_unit(amplitude, self.unit), "snr": peaks["bare_snr"]}
+        table = QTable({**columns, "rival": np.array(RIVALS)[peaks["rival"]]})
+        describe_columns(table)
+        return table
+
     def expected_peaks(self, snr: ArrayLike, *, negative: bool = False) -> Any:
         """Return how many background peaks, or `negative` ones, are expected to reach an S/N."""
         return self._run.search.survey.n_spurious(snr, negative)
@@ -136,7 +167,7 @@ class Inspection:
 
     def _table(self, peaks: NDArray, **more: NDArray) -> QTable:
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"], **self._run.columns(peaks)}
-        table = QTable({**columns, **more, "roughness": peaks["roughness"]})
+        table = QTable({**columns, **more, **self._run.fit_columns(peaks)})
         describe_columns(table)
         return table
 
@@ -147,7 +178,8 @@ class Inspection:
         unit = "" if self.unit is None else f" {self.unit}"
         return {
             "Image": f"{width} × {height} pixels, {self.area:.0f} searched",
-            "FWHM": f"{self.fwhm:.3g} pixels ({meta['fwhm_origin']})",
+            "PSF": describe_psf(meta),
+            "FWHM": f"{self.fwhm:.3g} pixels",
             "Background": "white" if self.spectrum.is_white else "coloured",
             "Amplitude noise": f"{np.median(noise):.3g}{unit} (median)"
             if noise.size
@@ -155,6 +187,7 @@ class Inspection:
             "Peaks": f"{len(self._run.search.peaks)}",
             "Sources": f"{len(catalog)} at S/N ≥ {meta['snr_threshold']:.3g}",
             "Cut for their shape": f"{meta['n_cut_by_shape']}",
+            "Lost to rivals": describe_lost(meta) or "none",
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
         }
 
@@ -163,6 +196,23 @@ class Inspection:
 
     def _repr_html_(self) -> str:
         return summary_html("Inspection", self._summary())
+
+
+def model_of(inspection: Inspection) -> Model:
+    """Return the engine's model of the source, with all that was learned."""
+    return inspection._run.search.background.model
+
+
+def describe_psf(meta: dict[str, Any]) -> str:
+    """Say in a few words what a catalogue's PSF is."""
+    kind = {"gaussian": "Gaussian", "moffat": "Moffat"}.get(meta["psf"], meta["psf"])
+    stars = f", from {meta['n_psf_stars']} stars" if meta["n_psf_stars"] else ""
+    return kind + stars + (", varying over the image" if meta["psf_varies"] else "")
+
+
+def describe_lost(meta: dict[str, Any]) -> str:
+    """List how many peaks each rival took from a catalogue, or return an empty text."""
+    return ", ".join(f"{name} {count}" for name, count in meta["n_lost"].items() if count)
 
 
 def summary_text(title: str, lines: dict[str, str]) -> str:

@@ -20,7 +20,19 @@ from astropeaks.detection.daofind.thresholds import Threshold
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import Settings
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image
-from astropeaks.engine import EVERYTHING, Criterion, Decision, Floor, decide, warn_if_sparse
+from astropeaks.engine import (
+    APERTURE,
+    EVERYTHING,
+    RIVALS,
+    Background,
+    Criterion,
+    Decision,
+    Floor,
+    decide,
+    learn,
+    warn_if_sparse,
+)
+from astropeaks.filters.profiles import GaussianProfile
 
 # An entry of ``xycoords`` takes a peak of this S/N or more, if one lies within this many FWHM.
 _NEARBY_SNR, _NEARBY_FWHM = 2.0, 0.6
@@ -68,8 +80,9 @@ class Run:
             floor = criterion.value.floor
         else:
             floor = criterion.floor(_good_pixels(observation))
-        spread = settings.spread()
-        search = search_image(observation.image, beam.model, floor, spread, pixels, everything)
+        image, kept = observation.image, settings.calibration
+        background = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
+        search = search_image(image, background, floor, settings.spread(), pixels, everything)
         return cls(settings, observation, criterion, beam, weights, pixels, search)
 
     def rows(self, other: Criterion | None = None) -> Rows:
@@ -85,15 +98,16 @@ class Run:
             peaks = separated(search.peaks.compress(decision.accepted), settings.min_separation)
         else:
             peaks = self._at_positions()
-        profile, filter_ = self.beam.model.profile, search.background.filter
+        profile, filter_ = self.search.background.model.profile, search.background.filter
         spread = settings.spread()
         measures = daofind.measure(observation, peaks, self.weights, profile, self.pixels, spread)
-        failed = failed_cuts(peaks, measures, settings, observation, self.weights, profile, filter_)
+        failed = failed_cuts(peaks, measures, settings, observation, self.weights, filter_)
         keep = np.flatnonzero(~np.any([np.zeros(len(peaks), bool), *failed.values()], axis=0))
         if self.pixels is None:
             keep = keep[in_pixel_order(measures["x"][keep], measures["y"][keep])]
         if settings.n_brightest is not None:
-            keep = keep[np.argsort(-measures["flux"][keep], kind="stable")[: settings.n_brightest]]
+            flux = measures["flux"] * (1 if settings.sign > 0 else np.sign(peaks["amplitude"]))
+            keep = keep[np.argsort(-flux[keep], kind="stable")[: settings.n_brightest]]
         cuts = [name for name, removed in failed.items() if removed.any()]
         shape = [removed for name, removed in failed.items() if name.endswith("_range")]
         misshapen = int(np.count_nonzero(np.any(shape, axis=0)))
@@ -104,7 +118,7 @@ class Run:
         peaks, forced = self.search.peaks, self.search.forced.copy()
         peaks = peaks[peaks["snr"] >= _NEARBY_SNR]
         tree = cKDTree(np.column_stack([peaks["x"], peaks["y"]]))
-        reach = max(1.5, _NEARBY_FWHM * self.beam.model.profile.fwhm)
+        reach = max(1.5, _NEARBY_FWHM * self.search.background.model.profile.fwhm)
         distance, nearest = tree.query(self.pixels)
         forced[distance <= reach] = peaks[nearest[distance <= reach]]
         return forced
@@ -127,7 +141,7 @@ class Run:
                 "mag": mag,
                 "daofind_mag": daofind_mag,
                 **self.columns(peaks),
-                "roughness": np.array(peaks["roughness"]),
+                **self.fit_columns(peaks),
             }
         )
         describe_columns(table)
@@ -137,8 +151,8 @@ class Run:
     def columns(self, peaks: NDArray) -> dict[str, Any]:
         """Return the columns that follow DAOFIND's."""
         unit, prior = self.observation.unit, self.settings.prior
-        flux = self.beam.model.profile.area, unit
-        if unit is not None and u.beam in getattr(unit, "bases", ()):
+        flux = peaks["area"], unit
+        if _is_per_beam(unit):
             flux = 1.0, unit * u.beam  # the peak of a point source, per beam, is its flux
         part = np.zeros(len(peaks), int)
         return {
@@ -146,6 +160,18 @@ class Run:
             "y_centroid_err": np.array(peaks["y_err"]),
             **peak_columns(peaks, part, self.search.survey, unit, flux, prior),
             **_sky_column(self.observation.wcs, peaks),
+        }
+
+    def fit_columns(self, peaks: NDArray) -> dict[str, Any]:
+        """Return the last columns: what the pixels about each peak say."""
+        unit, per_pixel = self.observation.unit, 1.0
+        if _is_per_beam(unit):
+            unit, per_pixel = unit * u.beam, 1 / peaks["area"]
+        return {
+            **{name: peaks[name].astype(float) for name in ("roughness", "chi2", "own_share")},
+            **{name: peaks[name].astype(float) for name in ("fwhm", "ellipticity", "angle")},
+            "aperture_flux": with_unit(peaks["aperture_flux"] * per_pixel, unit),
+            "aperture_flux_err": with_unit(peaks["aperture_flux_err"] * per_pixel, unit),
         }
 
     def _least_height(self, rows: Rows) -> NDArray:
@@ -170,7 +196,37 @@ class Run:
             "theta": float(gaussian.theta),
             "fwhm_origin": self.beam.origin,
             "pixel_noise": background.pixel_noise if background.noisy else 0.0,
+            **_psf_meta(background),
+            "n_lost": count_lost(self.search.beaten, rows.decision.snr),
         }
+
+
+def lost_at(beaten: NDArray, snr: float) -> NDArray:
+    """Return the peaks that would have reached an S/N but for a rival."""
+    return beaten.compress((beaten["bare_snr"] >= snr) & (beaten["snr"] < snr))
+
+
+def count_lost(beaten: NDArray, snr: float) -> dict[str, int]:
+    """Count those peaks under each rival's name."""
+    counts = np.bincount(lost_at(beaten, snr)["rival"], minlength=len(RIVALS))
+    return dict(zip(RIVALS[1:], counts[1:].tolist(), strict=True))
+
+
+def _is_per_beam(unit: Any) -> bool:
+    return u.beam in getattr(unit, "bases", ())
+
+
+def _psf_meta(background: Background) -> dict[str, Any]:
+    model, learned = background.model, background.psf
+    stated = "gaussian" if isinstance(model.profile, GaussianProfile) else "given"
+    return {
+        "psf": stated if learned is None else learned.kind,
+        "psf_fwhm": model.profile.fwhm,
+        "psf_varies": model.variation is not None,
+        "n_psf_stars": 0 if learned is None else len(learned.stars),
+        "aperture_radius": APERTURE * model.profile.fwhm,
+        "gain": 1 / model.stated_photons if model.stated_photons else 0.0,
+    }
 
 
 def _fitted(criterion: Criterion, settings: Settings, observation: Observation) -> Criterion:

@@ -9,13 +9,14 @@ from astropy import units as u
 from astropy.convolution import Kernel
 
 from astropeaks.detection.columns import check_prior
-from astropeaks.engine import Criterion
+from astropeaks.engine import Calibration, Criterion
 from astropeaks.filters.profiles import as_profile
 from astropeaks.filters.spectra import as_spectrum
 from astropeaks.numerics.parallel import Spread
 
 CRITERIA = ("threshold", "snr", "n_spurious", "spurious_density", "fdr")
 SHARPNESS, ROUNDNESS = (0.2, 1.0), (-1.0, 1.0)
+GAUSSIAN = "gaussian"
 
 
 @dataclass(eq=False, repr=False)
@@ -43,16 +44,20 @@ class Settings:
     psf: Any
     spectrum: Any
     prior: Any
+    gain: Any
+    rivals: bool
+    sign: int
     workers: int | None
     executor: Any
     progress_bar: bool
+    calibration: Calibration | None = None  # no argument, but what `calibrated` keeps
 
     def __post_init__(self) -> None:
         self.criterion()
         self.spread()
         self.threshold = checked_level(self.threshold, "threshold", (0, 2))
         self.peak_max = checked_level(self.peak_max, "peak_max", (0,))
-        for name in ("exclude_border", "scale_threshold"):
+        for name in ("exclude_border", "scale_threshold", "rivals"):
             _check_switch(getattr(self, name), name)
         self.fwhm = _size(self.fwhm)
         if not (_is_number(self.ratio) and 0 < self.ratio <= 1):
@@ -72,8 +77,13 @@ class Settings:
             raise ValueError(f"min_separation must be >= 0 pixels and finite, not {separation!r}")
         check_kernel(self.kernel)
         check_prior(self.prior)
+        self.gain, self.sign = _gain(self.gain), checked_sign(self.sign)
+        if isinstance(self.psf, str) and self.psf != GAUSSIAN:
+            raise TypeError(f"psf must be an image, a model or {GAUSSIAN!r}, not {self.psf!r}")
         # Made once: drawing a PSF model takes longer than searching a small image.
-        self.profile = None if self.psf is None else as_profile(self.psf)
+        self.profile = (
+            None if self.psf is None or isinstance(self.psf, str) else as_profile(self.psf)
+        )
         self.power = None if self.spectrum is None else as_spectrum(self.spectrum)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -99,7 +109,26 @@ class Settings:
         return {name: getattr(self, name) for name in ARGUMENTS if name not in unrecorded}
 
 
-ARGUMENTS = tuple(field.name for field in fields(Settings))
+ARGUMENTS = tuple(field.name for field in fields(Settings) if field.name != "calibration")
+
+# A calibration holds for these arguments as they were.
+CALIBRATED_FOR = ("fwhm", "ratio", "theta", "kernel", "psf", "spectrum")
+
+
+def checked_sign(sign: Any) -> int:
+    """Refuse a sign that is not 1, -1 or 0."""
+    if isinstance(sign, bool) or not (_is_number(sign) and sign in (1, -1, 0)):
+        raise ValueError(f"sign must be 1 for peaks, -1 for holes or 0 for both, not {sign!r}")
+    return int(sign)
+
+
+def _gain(gain: Any) -> float | None:
+    if gain is None:
+        return None
+    value = gain.value if isinstance(gain, u.Quantity) else gain
+    if isinstance(value, bool) or not (_is_number(value) and 0 < value < np.inf):
+        raise ValueError(f"gain must be one positive number of electrons per unit, not {gain!r}")
+    return float(value)
 
 
 def check_kernel(kernel: Any) -> None:

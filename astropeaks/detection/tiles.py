@@ -17,7 +17,6 @@ from astropeaks.engine import (
     Maps,
     Model,
     Survey,
-    learn,
     margin,
     merge_seams,
     search,
@@ -35,6 +34,7 @@ class Search:
     peaks: NDArray
     forced: NDArray
     troughs: NDArray
+    beaten: NDArray
     survey: Survey
     background: Background
     maps: Maps | None
@@ -43,9 +43,8 @@ class Search:
 @dataclass(frozen=True)
 class _Task:
     image: Image
-    model: Model
     floor: Floor
-    background: Background | None
+    background: Background
     forced: NDArray | None
     maps: bool
 
@@ -53,7 +52,7 @@ class _Task:
 def _run(task: _Task) -> Findings:
     return search(
         task.image,
-        task.model,
+        task.background.model,
         task.floor,
         background=task.background,
         forced=task.forced,
@@ -63,26 +62,25 @@ def _run(task: _Task) -> Findings:
 
 def search_image(
     image: Image,
-    model: Model,
+    background: Background,
     floor: Floor,
     spread: Spread,
     forced: NDArray | None = None,
     maps: bool = False,
 ) -> Search:
     """Search an image. Its tiles depend on its shape alone, and so does the result."""
+    # One model and filter for all tiles give a source the same measure on either side of a seam.
+    model, shared = background.model, background.for_parts()
     shape, width = image.data.shape, margin(model)
     cores = _cores(shape, max(_CORE_PIXELS, _CORE_MARGINS * width))
     boxes = [_widened(core, width, shape) for core in cores]
-    # One filter for all tiles gives a source the same measure on either side of a seam.
-    shared = learn(image, model) if len(cores) > 1 else None
     pixels = np.zeros((0, 2), np.int64) if forced is None else forced
     owned = [_depth(pixels[:, 0], pixels[:, 1], core) > 0 for core in cores]
     tasks = (
         _Task(
             image.cut(box, _within(core, box)),
-            model,
             floor,
-            shared,
+            background if len(cores) == 1 else shared,
             pixels[own] - [box[1].start, box[0].start] if own.any() else None,
             maps,
         )
@@ -91,21 +89,21 @@ def search_image(
     parts, whole = [], None
     measured = np.zeros(len(pixels), PEAK)
     for n, found in enumerate(spread.map(_run, tasks, len(cores), "tile")):
-        for peaks in (found.peaks, found.forced, found.troughs):
+        for peaks in (found.peaks, found.forced, found.troughs, found.beaten):
             peaks["x"] += boxes[n][1].start
             peaks["y"] += boxes[n][0].start
         measured[owned[n]] = found.forced
         if found.maps is not None:
             whole = _paste(whole, found.maps, cores[n], shape)
-        parts.append(replace(found, maps=None, background=shared or found.background))
-    background = parts[0].background
+        parts.append(replace(found, maps=None, background=shared))
     area, n_sources = sum(p.area for p in parts), sum(p.n_sources for p in parts)
     return Search(
         _merged([part.peaks for part in parts], cores, model),
         measured,
         np.concatenate([part.troughs for part in parts]),
-        Survey([background.filter.statistics], [area], n_sources, background.skewness),
-        background,
+        np.concatenate([part.beaten for part in parts]),
+        Survey([shared.filter.statistics], [area], n_sources, shared.skewness, model.both_signs),
+        shared,
         whole,
     )
 

@@ -1,12 +1,13 @@
 """What the engine is told about the sources and the background."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from astropeaks.filters.profiles import Profile
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.filters.variation import Variation
 
 # Cutting the matched filter of a red background off at this many FWHM costs under 1% of S/N.
 _FILTER_REACH = 6.0
@@ -14,6 +15,9 @@ _FILTER_REACH = 6.0
 # Limits, in pixels. A narrower source is a single pixel, and a wider one is better binned
 # than searched with tiles of thousands of pixels.
 SMALLEST_FWHM, LARGEST_FWHM, LARGEST_KERNEL = 0.1, 100.0, 1601
+
+# An assumed profile leaves this much of a real star: 1.4% at 1.3 FWHM, as the doubt falls off.
+DEFAULT_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Model:
     spectrum : Spectrum, optional
         The shape of the background's spectrum. By default it is measured.
     artefacts : bool
-        Whether to mask hot pixels and bad lines, which resampled images do not show as such.
+        Whether the pixels are a detector's own, with its faults. Resampled ones are not.
     relative_error : bool
         Whether an error map gives only the pattern of the noise, as a map of hits does.
     profile_error : float
@@ -37,6 +41,20 @@ class Model:
         on the tail below that, as it would in beam-smoothed noise, would find only model error.
     diffuse : bool
         Whether to expect knots of diffuse light even where the spectrum shows no sign of it.
+    variation : Variation, optional
+        How the source changes over the image.
+    doubt : float
+        The rms of what is left when a source is subtracted, as a share of its amplitude.
+    gain : float, optional
+        Photons to a unit of the data, for the stated errors. By default they follow the next.
+    photon_variance : float
+        The variance that a unit of a source's light adds to its pixel, known or measured.
+    rivals : bool
+        Whether peaks are tested against what else they may be.
+    sign : {1, -1, 0}
+        Whether peaks are sought, or holes, or both. Holes have negative amplitudes.
+    learning : {"nothing", "errors", "profile"}
+        What the image's stars are to tell: `doubt` and `photon_variance`, or the profile too.
     """
 
     profile: Profile
@@ -46,6 +64,13 @@ class Model:
     relative_error: bool = False
     profile_error: float = 0.1
     diffuse: bool = False
+    variation: Variation | None = None
+    doubt: float = DEFAULT_DOUBT
+    gain: float | None = None
+    photon_variance: float = 0.0
+    rivals: bool = True
+    sign: int = 1
+    learning: Literal["nothing", "errors", "profile"] = "nothing"
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths
@@ -60,9 +85,24 @@ class Model:
             )
 
     @property
+    def both_signs(self) -> bool:
+        """Whether holes are sought as well as peaks."""
+        return self.sign == 0
+
+    @property
+    def polarity(self) -> int:
+        """The factor on the image that makes peaks of what is sought."""
+        return self.sign or 1
+
+    @property
+    def stated_photons(self) -> float:
+        """The variance of a unit of light that the stated errors are to include."""
+        return self.photon_variance if self.gain is None else 1 / self.gain
+
+    @property
     def reach(self) -> int:
         """The largest radius that the filter may have, in pixels."""
-        reach = max(_FILTER_REACH * self.profile.widths[0], self.profile.reach, 8)
+        reach = max(_FILTER_REACH * self.profile.widths[0], 8)
         if hasattr(self.kernel, "fourier"):
             reach = max(reach, _FILTER_REACH * self.kernel.fwhm * self.kernel.alpha * 0.6)
         elif self.kernel is not None:

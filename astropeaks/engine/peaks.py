@@ -4,14 +4,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from astropeaks.engine.extraction.photometry import photometry
+from astropeaks.engine.extraction.readings import read_pixels, read_residual, read_sources
 from astropeaks.engine.extraction.rounds import Extraction
-from astropeaks.engine.filtering.partial import coverage, footprint_radius, touch_gap
+from astropeaks.engine.filtering.partial import footprint_radius, touch_gap
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.flags import Flag
+from astropeaks.engine.ideal import ideal_source, local_scales
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.scene import FLAT_TOP, WIDE
+from astropeaks.engine.rivals.blends import are_shoulders, lack_crests
+from astropeaks.engine.rivals.names import BLEND, HALO, NONE
+from astropeaks.engine.scene import FLAT_TOP, LOST
 from astropeaks.filters.profiles import Profile
-from astropeaks.numerics.stamps import source_stamps
+from astropeaks.numerics.moments import axes_of
 
 PEAK = np.dtype(
     [
@@ -28,7 +33,12 @@ PEAK = np.dtype(
         ("noise", "f8"),  # amplitude_err without the error of any neighbour's model
         ("pixel_noise", "f8"),  # the local rms of a pixel
         ("roughness", "f8"),  # the factor in `noise` for a variance that varies from beam to beam
+        ("bare_snr", "f8"),  # without what rivals and the neighbours' models take
+        ("area", "f8"),  # the flux over the amplitude, in pixels
+        *((name, "f8") for name in ("aperture_flux", "aperture_flux_err")),
+        *((name, "f4") for name in ("chi2", "own_share", "fwhm", "ellipticity", "angle")),
         ("flags", "i4"),
+        ("rival", "i4"),  # the index, in `RIVALS`, of the one that takes most
     ]
 )
 
@@ -38,56 +48,156 @@ _LEAST_COVERAGE = 0.3
 # A shape is flagged when it is off by this many sigma, and by more than real PSFs vary.
 _SHAPE_SIGMA, _SHAPE_SHARE = 4.0, 0.2
 
+# With a smaller share of the light under it, a peak stands on a neighbour's wing.
+_OWN_LIGHT = 0.8
+
+# Closer than this many FWHM, sources overlap in the filtered image.
+_BLEND = 2.5
+
+
+def fitted_peaks(extraction: Extraction) -> NDArray:
+    """Describe the fitted sources, and the peaks that lost to a rival, whose S/N is -∞."""
+    fit = extraction.fit
+    responses = local_scales(fit, fit.entries)[0]
+    readings, costs = read_sources(fit, responses)
+    peaks = _describe(extraction, readings, costs, fit.entries)
+    places = np.column_stack([peaks["x"], peaks["y"]])
+    kept = np.flatnonzero(readings["kind"] != LOST)
+    tree = cKDTree(places[kept], balanced_tree=False, compact_nodes=False)
+    pairs = tree.query_pairs(_BLEND * fit.template.fwhm, output_type="ndarray")
+    peaks["flags"][kept[pairs.ravel()]] |= Flag.BLENDED
+    seen = (costs["seen"] >= _LEAST_COVERAGE) | (peaks["flags"] & Flag.SATURATED > 0)
+    return peaks.compress(seen & _is_inside(peaks, fit.frame))
+
+
+def lose_shoulders(peaks: NDArray, sources: NDArray, extraction: Extraction) -> None:
+    """Mark the peaks that cannot be told from the light of `sources` as lost."""
+    fit = extraction.fit
+    model, frame = fit.model, fit.frame
+    if model.rivals:
+        sources, metric = sources.compress(sources["snr"] > 0), fit.filter.response.metric
+        lost = are_shoulders(peaks, sources, model.profile, model.doubt, metric)
+        beside = (peaks["flags"] & Flag.BLENDED > 0) | (peaks["own_share"] < _OWN_LIGHT)
+        beside &= peaks["snr"] > 0
+        # Only a detector's pixels are quiet enough to show a summit without the filter.
+        beside = np.flatnonzero(beside & (peaks["flags"] & Flag.SATURATED == 0) & model.artefacts)
+        places = peaks["x"][beside] + 1j * peaks["y"][beside] + frame.pad * (1 + 1j)
+        heights = peaks["amplitude"][beside] / frame.scale, peaks["snr"][beside]
+        lost[beside] |= lack_crests(fit.scene.data, places, *heights, model.profile, model.doubt)
+        lost &= peaks["snr"] > -np.inf
+        # It is not counted as lost if it would have been too faint anyway.
+        peaks["bare_snr"][lost] = peaks["snr"][lost]
+        peaks["snr"][lost], peaks["rival"][lost] = -np.inf, BLEND
+
+
+def residual_peaks(extraction: Extraction, floor: float, sign: float = 1.0) -> NDArray:
+    """Describe the residual's peaks, or with `sign` -1 its holes, that may reach `floor`."""
+    readings, costs = read_residual(extraction.fit, floor, sign)
+    peaks = _describe(extraction, _made_good(extraction, readings, costs), costs, readings)
+    return peaks.compress(
+        (costs["seen"] >= _LEAST_COVERAGE) & _is_inside(peaks, extraction.fit.frame)
+    )
+
+
+def forced_peaks(extraction: Extraction, pixels: NDArray) -> NDArray:
+    """Describe whatever the fit left at some pixels (x, y)."""
+    readings, costs = read_pixels(extraction.fit, *(pixels + extraction.fit.frame.pad).T)
+    peaks = _describe(extraction, _made_good(extraction, readings, costs), costs, readings)
+    peaks["x"], peaks["y"] = pixels.T
+    peaks["flags"] = peaks["flags"] & (Flag.MASKED | Flag.EDGE | Flag.NEAR_BRIGHT) | Flag.FORCED
+    return peaks
+
+
+def _made_good(extraction: Extraction, readings: NDArray, costs: NDArray) -> NDArray:
+    """Give peaks of the filtered image the amplitude that gaps have taken from them."""
+    kept = np.maximum(costs["seen"], 0.1)
+    # A gap filled with background takes less than an empty one. Making good the root leaves a peak
+    # the S/N that it would have far from the gap, where the filtered noise is no smaller.
+    kept = kept if extraction.fit.filter.spectrum.is_white else np.sqrt(kept)
+    for name in ("detector", "height", "curvature"):
+        readings[name] /= kept
+    return readings
+
 
 @np.errstate(over="ignore")  # an amplitude may exceed the largest number where no pixel does
-def describe(sources: NDArray, extraction: Extraction) -> tuple[NDArray, NDArray]:
-    """Turn the engine's sources into peaks; also say which of them lie on enough good pixels."""
-    scene, frame, filter_ = extraction.scene, extraction.frame, extraction.filter
-    profile = extraction.model.profile
-    x, y = np.ascontiguousarray(sources["x"]), np.ascontiguousarray(sources["y"])
-    rows, columns = (y + 0.5).astype(np.int64), (x + 0.5).astype(np.int64)
-    noise = scene.noise[rows, columns].astype(float)
-    response = filter_.response
-    peaks = np.zeros(len(sources), PEAK)
+def _describe(
+    extraction: Extraction, readings: NDArray, costs: NDArray, models: NDArray
+) -> NDArray:
+    fit = extraction.fit
+    frame, filter_, response = fit.frame, fit.filter, fit.filter.response
+    x, y = np.ascontiguousarray(readings["x"]), np.ascontiguousarray(readings["y"])
+    pixel = (y + 0.5).astype(np.int64), (x + 0.5).astype(np.int64)
+    noise = fit.scene.noise[pixel].astype(float)
+    filtered, peak = local_scales(fit, readings)
+    gain = np.where(readings["gain"] > 0, readings["gain"], 1.0)
+    rival_variance = (readings["model_error"] / response.height_noise) ** 2
+    plain = noise / np.sqrt(np.maximum(costs["seen"], 1e-6))
+    error = np.sqrt(noise**2 * np.minimum(costs["detection"], 1e6) + rival_variance)
+    height = readings["detector"] - readings["pedestal"] / gain
+    to_data = peak / filtered * frame.scale
+
+    peaks = np.zeros(len(readings), PEAK)
     peaks["x"], peaks["y"] = x - frame.pad, y - frame.pad
-
-    partial = touch_gap(frame.bad, rows, columns, footprint_radius(profile))
-    share, kept = np.ones((2, len(sources)))
-    if partial.any():
-        share[partial], kept[partial] = _shares(x[partial], y[partial], extraction)
-    plain = noise / np.sqrt(np.maximum(share, 1e-6))
-    error = np.hypot(plain, sources["model_error"] / response.height_noise)
-    amplitude = sources["amplitude"] / kept - sources["pedestal"] / sources["gain"]
-    peaks["amplitude"] = amplitude * frame.scale
-    peaks["amplitude_err"] = error / sources["gain"] * frame.scale
-    peaks["noise"] = plain / sources["gain"] * frame.scale
+    peaks["amplitude"], peaks["area"] = (
+        readings["sign"] * height * to_data,
+        fit.model.profile.area / peak,
+    )
+    peaks["noise"] = plain / gain * to_data
     peaks["pixel_noise"] = frame.mesh.at(frame.local_noise, x, y) * frame.scale
-    peaks["snr"] = amplitude * sources["gain"] / error
-    peaks["nu"] = (sources["height"] / kept - sources["pedestal"]) / error / response.height_noise
-    peaks["kappa"] = sources["curvature"] / kept / (error * filter_.curvature_noise)
-    peaks["epsilon"] = sources["shear"] / (error * filter_.curvature_noise)
-    strength = np.maximum(peaks["snr"], 1.0)
-    peaks["x_err"], peaks["y_err"] = filter_.position_noise[:, None] / strength
+    peaks["bare_snr"] = readings["detector"] * gain / plain
+    peaks["snr"] = np.where(readings["kind"] == LOST, -np.inf, height * gain / error)
+    peaks["nu"] = (readings["height"] - readings["pedestal"]) / error / response.height_noise
+    peaks["kappa"] = readings["curvature"] / (error * filter_.curvature_noise)
+    peaks["epsilon"] = readings["shear"] / (error * filter_.curvature_noise)
 
-    flags = _shape_flags(sources, plain, filter_)
-    weakened = peaks["snr"] < 0.9 * sources["amplitude"] * sources["gain"] / plain
-    flags[weakened & (sources["amplitude"] > 0)] |= Flag.NEAR_BRIGHT
-    inside = _flag_gaps(flags, peaks, partial, frame, profile)
+    # Stars too faint to fit do not make a peak false, but they do move it.
+    background = np.maximum(fit.scene.clutter[pixel], noise) ** 2
+    ideal, photons = ideal_source(fit), fit.model.stated_photons / frame.scale
+    light = photons * np.maximum(readings["sign"] * height, 0)
+    variance = np.minimum(costs["amplitude"], 1e6) * background + rival_variance
+    peaks["amplitude_err"] = np.sqrt(variance + light * ideal.photons) / gain * to_data
+    for axis, name in enumerate("xy"):
+        variance = np.minimum(costs[name], 1e6) * background + rival_variance
+        spread = filter_.position_noise[axis] ** 2 * variance + light * ideal.photon_shift[axis]
+        peaks[f"{name}_err"] = np.sqrt(spread) / np.maximum(height * gain, np.sqrt(variance))
+    _add_photometry(peaks, extraction, models, readings, np.sqrt(background))
+
+    flags = _shape_flags(readings, plain, filter_)
+    weakened = (peaks["snr"] < 0.9 * peaks["bare_snr"]) & (readings["detector"] > 0)
+    flags[weakened] |= Flag.NEAR_BRIGHT
+    if extraction.saturated is not None:
+        top = touch_gap(extraction.saturated, *pixel, 1) | (readings["kind"] == FLAT_TOP)
+        # The shape of what is left of it says nothing of the star.
+        flags[top] = Flag.SATURATED
+    _flag_gaps(flags, peaks, frame, fit.model.profile, extraction.saturated)
     peaks["flags"] = flags
-    return peaks, inside & (share >= _LEAST_COVERAGE)
+    # The doubt of a neighbour's model is the halo that it may have.
+    doubted = weakened & (fit.scene.doubt[pixel] > noise**2) & (models["amplitude"] == 0)
+    peaks["rival"] = np.where((readings["rival"] == NONE) & doubted, HALO, readings["rival"])
+    return peaks
 
 
-def _shares(x: NDArray, y: NDArray, extraction: Extraction) -> tuple[NDArray, NDArray]:
-    """Return the share of each source on good pixels, and that of its amplitude which is kept."""
-    bad, profile = extraction.frame.bad, extraction.model.profile
-    where = source_stamps(profile), x, y
-    share = coverage(bad, *where)
-    if extraction.filter.spectrum.is_white:  # gaps left empty have taken their part
-        return share, np.maximum(coverage(bad & (extraction.scene.data == 0), *where), 0.1)
-    # A gap filled with background takes less. Making good the root leaves a peak the S/N that it
-    # would have far from the gap, which is safe, since the filtered noise is no larger beside it.
-    distance = cKDTree(extraction.completed).query(np.column_stack([x, y]))[0]
-    return share, np.where(distance < profile.fwhm, 1.0, np.sqrt(np.maximum(share, 0.1)))
+def _add_photometry(
+    peaks: NDArray, extraction: Extraction, models: NDArray, readings: NDArray, noise: NDArray
+) -> None:
+    fit = extraction.fit
+    sums, ideal, scale = photometry(fit, models, readings), ideal_source(fit), fit.frame.scale
+    peaks["chi2"], peaks["own_share"] = sums["chi2"], sums["own_share"]
+    photons = sums["aperture_light"] * fit.model.stated_photons / scale
+    peaks["aperture_flux"] = sums["aperture"] * scale
+    peaks["aperture_flux_err"] = np.sqrt((ideal.aperture_noise * noise) ** 2 + photons) * scale
+    major, minor, peaks["angle"] = axes_of(sums["xx"], sums["xy"], sums["yy"])
+    peaks["fwhm"] = np.sqrt(major * minor) * ideal.fwhm_per_sigma
+    peaks["ellipticity"] = 1 - minor / major
+
+
+def _is_inside(peaks: NDArray, frame: Frame) -> NDArray:
+    return _depth(peaks, frame) >= -0.5
+
+
+def _depth(peaks: NDArray, frame: Frame) -> NDArray:
+    x, y = peaks["x"], peaks["y"]
+    return np.minimum.reduce([x, y, frame.shape[1] - 1 - x, frame.shape[0] - 1 - y])
 
 
 def _shape_flags(sources: NDArray, noise: NDArray, filter_: Filter) -> NDArray:
@@ -100,23 +210,22 @@ def _shape_flags(sources: NDArray, noise: NDArray, filter_: Filter) -> NDArray:
     shear = np.hypot(_SHAPE_SIGMA * noise * response.shear_noise, _SHAPE_SHARE * expected / 2)
     flags = np.zeros(len(sources), np.int32)
     flags[sources["curvature"] > expected + allowed] |= Flag.SHARP
-    flags[(sources["curvature"] < expected - allowed) | (sources["kind"] == WIDE)] |= Flag.EXTENDED
+    flags[sources["curvature"] < expected - allowed] |= Flag.EXTENDED
     flags[sources["shear"] > shear] |= Flag.ELONGATED
-    # A flat top was measured on its rim, whose shape says nothing of the star.
-    flags[sources["kind"] == FLAT_TOP] = Flag.SATURATED
     return flags
 
 
 def _flag_gaps(
-    flags: NDArray, peaks: NDArray, partial: NDArray, frame: Frame, profile: Profile
-) -> NDArray:
-    """Flag peaks near masked pixels and edges; return which lie inside the image."""
-    radius = footprint_radius(profile)
-    x, y = peaks["x"], peaks["y"]
-    depth = np.minimum.reduce([x, y, frame.shape[1] - 1 - x, frame.shape[0] - 1 - y])
-    flags[depth < radius - 0.5] |= Flag.EDGE
-    if partial.any():
-        rows, columns = (np.floor(axis[partial] + 0.5).astype(np.int64) for axis in (y, x))
-        masked = touch_gap(np.ascontiguousarray(frame.bad[frame.inner]), rows, columns, radius)
-        flags[np.flatnonzero(partial)[masked]] |= Flag.MASKED
-    return depth >= -0.5
+    flags: NDArray, peaks: NDArray, frame: Frame, profile: Profile, saturated: NDArray | None
+) -> None:
+    """Flag peaks near masked pixels and edges."""
+    radius, bad = (
+        footprint_radius(profile),
+        frame.bad if saturated is None else frame.bad & ~saturated,
+    )
+    flags[_depth(peaks, frame) < radius - 0.5] |= Flag.EDGE
+    if bad[frame.inner].any():
+        rows, columns = (np.floor(peaks[axis] + 0.5).astype(np.int64) for axis in "yx")
+        flags[touch_gap(np.ascontiguousarray(bad[frame.inner]), rows, columns, radius)] |= (
+            Flag.MASKED
+        )

@@ -13,19 +13,24 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.background.gauges import detector_field
 from astropeaks.engine.background.roughness import EVEN, Leftovers, Roughness, measure_roughness
-from astropeaks.engine.decision.allowance import allowed_for, has_diffuse_light
+from astropeaks.engine.background.spectrum import has_diffuse_light
+from astropeaks.engine.decision.allowance import allowed_for
 from astropeaks.engine.decision.criteria import Floor
-from astropeaks.engine.extraction.blends import separate_sources, without_shoulders
-from astropeaks.engine.extraction.rounds import SOURCE_LEVEL, Extraction, extract
-from astropeaks.engine.flags import Flag
-from astropeaks.engine.learning.calibration import Background, learn
+from astropeaks.engine.extraction.rounds import FULL, SOURCE_LEVEL, Extraction, extract
+from astropeaks.engine.learning.calibration import Background
 from astropeaks.engine.model import Model
-from astropeaks.engine.peaks import PEAK, describe
+from astropeaks.engine.peaks import PEAK, fitted_peaks, forced_peaks, lose_shoulders, residual_peaks
 from astropeaks.engine.prepare.frame import Frame, Image, prepare
+from astropeaks.engine.rivals.names import NONE
+from astropeaks.engine.scene import WIDE
 
 # Two neighbouring parts may place one source on either side of their seam. Each therefore
 # reports this many FWHM beyond its core, and `merge_seams` keeps one copy.
 SEAM_TOLERANCE = 0.3
+
+# A peak of the filter can be a little stronger than the fit makes it. One of this S/N that was not
+# fitted is no source.
+_REFUSED = 6.0
 
 
 class Maps(NamedTuple):
@@ -34,6 +39,7 @@ class Maps(NamedTuple):
     filtered: NDArray
     residual: NDArray  # `filtered` without the sources
     noise: NDArray  # the rms of an amplitude
+    unfiltered: NDArray  # the image without its sky and its sources
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class Findings:
         Measurements at the positions that were asked for.
     troughs : ndarray of dtype PEAK
         The minima, measured as if they were peaks, when the floor asks for everything.
+    beaten : ndarray of dtype PEAK
+        The peaks of the core that reach the floor but for a rival, which may leave them above it.
     maps : Maps or None
         When they were asked for.
     """
@@ -64,6 +72,7 @@ class Findings:
     background: Background
     forced: NDArray
     troughs: NDArray
+    beaten: NDArray
     maps: Maps | None
 
 
@@ -77,7 +86,7 @@ def search(
     model: Model,
     floor: Floor,
     *,
-    background: Background | None = None,
+    background: Background,
     forced: NDArray | None = None,
     maps: bool = False,
 ) -> Findings:
@@ -91,57 +100,82 @@ def search(
         The source, and the filter and spectrum if they are given.
     floor : Floor
         How faint a peak is still wanted.
-    background : Background, optional
-        By default it is measured from this image.
+    background : Background
+        What was learned from this image, or from the whole of which it is a part.
     forced : ndarray of int, shape (n, 2), optional
         Pixels (x, y) at which to measure whatever is there.
     maps : bool
         Whether to return the filtered image and its noise.
     """
     _keep_memory()
-    frame = prepare(image, model, background.noisy or None if background else None)
-    background = background or learn(image, model, frame)
-    extraction = extract(frame, model, background.filter)
-
-    response = background.filter.response
-    sources = separate_sources(_describe(extraction, extraction.sources), response)
-    tolerance = SEAM_TOLERANCE * model.profile.fwhm
-    peaks = sources.compress(_in_core(sources, frame, tolerance))
-    troughs = peaks[:0]
-    roughness = _roughness(image, extraction)
+    frame = background.frame or prepare(image, model, background.noisy or None)
+    extraction = extract(frame, model, background.filter, FULL, background.start)
+    frame, roughness = extraction.fit.frame, _roughness(image, extraction)
     least = floor.snr_for(background) * min(roughness.least, 1.0)
-    if least < SOURCE_LEVEL and (frame.noisy or frame.error is not None):
-        faint = _describe(extraction, extraction.faint_peaks(least))
-        # A stronger one was looked at and found to be part of something else.
-        wanted = (faint["snr"] >= least) & (faint["snr"] < SOURCE_LEVEL)
-        faint = faint.compress(wanted & _in_core(faint, frame, tolerance))
-        peaks = np.concatenate([peaks, without_shoulders(faint, sources, response)])
-        if least == -np.inf:
-            troughs = _describe(extraction, extraction.faint_peaks(least, sign=-1.0))
-            troughs = troughs.compress(_in_core(troughs, frame, 0.0))
-            troughs = without_shoulders(troughs, sources, response)
+    peaks, troughs = _peaks(extraction, least), _troughs(extraction, least)
+
+    def finished(peaks: NDArray, sign: float = 1.0) -> NDArray:
+        peaks = allowed_for(peaks, roughness, sign)
+        for name in ("amplitude", "aperture_flux"):
+            peaks[name] *= model.polarity if sign > 0 else 1.0
+        return peaks
+
+    inside = _in_core(peaks, frame, 0.0)
+    wanted = _in_core(peaks, frame, SEAM_TOLERANCE * model.profile.fwhm) & (peaks["snr"] > -np.inf)
     return Findings(
-        allowed_for(peaks, roughness),
+        finished(peaks.compress(wanted & (peaks["snr"] >= min(least, SOURCE_LEVEL)))),
         int(np.count_nonzero(~frame.bad[frame.core])),
-        int(_in_core(sources, frame, 0.0).sum()),
-        background,
-        allowed_for(_forced(extraction, forced), roughness),
-        allowed_for(troughs, roughness, sign=-1.0),
+        int(np.count_nonzero(inside & (peaks["snr"] >= SOURCE_LEVEL))),
+        background.for_parts(),
+        np.zeros(0, PEAK) if forced is None else finished(forced_peaks(extraction, forced)),
+        finished(troughs, -1.0),
+        finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
         _maps(extraction, roughness) if maps else None,
     )
 
 
+def _peaks(extraction: Extraction, least: float) -> NDArray:
+    """Return the fitted sources that are sought, and the fainter peaks down to an S/N."""
+    frame, model, fitted = extraction.fit.frame, extraction.fit.model, fitted_peaks(extraction)
+    peaks = fitted if model.both_signs else fitted.compress(fitted["amplitude"] >= 0)
+    if frame.noisy or frame.error is not None:
+        signs = (1.0, -1.0) if model.both_signs else (1.0,)
+        peaks = np.concatenate([peaks, *(_left(extraction, least, sign) for sign in signs)])
+    lose_shoulders(peaks, fitted, extraction)
+    return peaks
+
+
+def _troughs(extraction: Extraction, least: float) -> NDArray:
+    """Return the minima of the residual as if they were peaks, if everything is wanted."""
+    frame = extraction.fit.frame
+    if least > -np.inf or not (frame.noisy or frame.error is not None):
+        return np.zeros(0, PEAK)
+    troughs = residual_peaks(extraction, least, -1.0)
+    troughs["amplitude"] *= -1
+    return troughs.compress(_in_core(troughs, frame, 0.0) & (troughs["snr"] > -np.inf))
+
+
 def _roughness(image: Image, extraction: Extraction) -> Roughness:
-    frame, scene, model = extraction.frame, extraction.scene, extraction.model
-    filter_, found = extraction.filter, extraction.sources
-    if not (frame.noisy and has_diffuse_light(model, filter_.spectrum)):
+    fit = extraction.fit
+    frame, scene, model, found = fit.frame, fit.scene, fit.model, fit.sources
+    if not (frame.noisy and has_diffuse_light(model, fit.filter.spectrum)):
         return EVEN
-    residual = detector_field(scene.residual, filter_)[frame.inner]
+    residual = detector_field(scene.filtered, fit.filter)[frame.inner]
     noise, bad = scene.noise[frame.inner], frame.bad[frame.inner]
-    sources = np.column_stack([found["x"] - frame.pad, found["y"] - frame.pad, found["amplitude"]])
-    left = Leftovers(image.data, frame.scale, residual, noise, bad, sources)
+    amplitude = np.where(
+        found["kind"] == WIDE, found["sign"] * found["detector"], found["amplitude"]
+    )
+    sources = np.column_stack([found["x"] - frame.pad, found["y"] - frame.pad, amplitude])
+    left = Leftovers(image.data, frame.scale * model.polarity, residual, noise, bad, sources)
     may_lower = image.error is None or model.relative_error
-    return measure_roughness(left, model.profile, filter_.correlation_area, may_lower=may_lower)
+    return measure_roughness(left, model.profile, fit.filter.correlation_area, may_lower=may_lower)
+
+
+def _left(extraction: Extraction, least: float, sign: float) -> NDArray:
+    """Return the peaks of the residual, but for strong ones that the fit looked at and refused."""
+    peaks = residual_peaks(extraction, least, sign)
+    peaks["snr"][peaks["snr"] >= _REFUSED] = -np.inf
+    return peaks
 
 
 @cache
@@ -153,35 +187,17 @@ def _keep_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def _describe(extraction: Extraction, sources: NDArray, all_: bool = False) -> NDArray:
-    peaks, seen = describe(sources, extraction)
-    return peaks if all_ else peaks.compress(seen)
-
-
 def _in_core(peaks: NDArray, frame: Frame, tolerance: float) -> NDArray:
-    inside = np.ones(len(peaks), bool)
-    for name, side in zip("yx", frame.core, strict=True):
-        place = peaks[name] + frame.pad + 0.5
-        inside &= (place >= side.start - tolerance) & (place < side.stop + tolerance)
-    return inside
-
-
-def _forced(extraction: Extraction, pixels: NDArray | None) -> NDArray:
-    if pixels is None:
-        return np.zeros(0, PEAK)
-    columns, rows = (pixels + extraction.frame.pad).T
-    peaks = _describe(extraction, extraction.at_pixels(columns, rows), all_=True)
-    peaks["x"], peaks["y"] = pixels.T
-    peaks["flags"] = peaks["flags"] & (Flag.MASKED | Flag.EDGE | Flag.NEAR_BRIGHT) | Flag.FORCED
-    return peaks
+    return frame.near_core(peaks["x"] + frame.pad, peaks["y"] + frame.pad, tolerance)
 
 
 def _maps(extraction: Extraction, roughness: Roughness) -> Maps:
-    frame, scene = extraction.frame, extraction.scene
-    filtered = scene.residual + extraction.drawn(extraction.filter.response.stamps)
+    fit = extraction.fit
+    frame, scene = fit.frame, fit.scene
     # Single precision, unless the data's unit is too large or too small for it.
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
-    noise = scene.noise.copy()
+    noise, signed = scene.noise.copy(), scale * fit.model.polarity
     noise[frame.inner] *= roughness.image(frame.shape)
-    images = (filtered, scene.residual, noise)
-    return Maps(*(np.where(frame.bad[frame.core], np.nan, i[frame.core] * scale) for i in images))
+    images = fit.filter.apply(scene.data), scene.filtered, noise, scene.residual
+    scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
+    return Maps(*(np.where(frame.bad[frame.core], np.nan, image) for image in scaled))

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.interpolate import BSpline
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
@@ -36,6 +37,10 @@ class Profile(ABC):
     @abstractmethod
     def sample(self, dx: NDArray, dy: NDArray) -> NDArray:
         """Return the source's value at offsets from its centre, in pixels."""
+
+    def on_grid(self, dx: NDArray, dy: NDArray) -> NDArray:
+        """Return `sample` at every pair of two lists of offsets, as [y, x]."""
+        return self.sample(dx[None, :], dy[:, None])
 
     @property
     def fwhm(self) -> float:
@@ -123,26 +128,19 @@ class RadialProfile(Profile):
 
 
 @dataclass(frozen=True, eq=False)
-class ImageProfile(Profile):
-    """A source given as an image, centred on the middle of its array.
-
-    Parameters
-    ----------
-    image : ndarray
-        The source, in any unit.
-    oversampling : float
-        Samples of `image` to a pixel, along each axis.
-    """
+class TableShape:
+    """A smooth function through the samples of an image, about its middle, and 0 beyond it."""
 
     image: NDArray = field(repr=False)
-    oversampling: float = 1.0
+    oversampling: float
 
     @cached_property
     def _spline(self) -> NDArray:
         # Quintic, because a cubic flattens a core of two or three pixels by several per cent.
         return ndimage.spline_filter(self.image, order=5, mode="grid-constant")
 
-    def _raw(self, dx: NDArray, dy: NDArray) -> NDArray:
+    def sample(self, dx: NDArray, dy: NDArray) -> NDArray:
+        """Return the values at offsets in pixels."""
         rows, columns = np.broadcast_arrays(
             dy * self.oversampling + (self.image.shape[0] - 1) / 2,
             dx * self.oversampling + (self.image.shape[1] - 1) / 2,
@@ -156,14 +154,53 @@ class ImageProfile(Profile):
         )
         return values
 
+    def on_grid(self, dx: NDArray, dy: NDArray) -> NDArray:
+        """Return `sample` at every pair of two lists of offsets, as [y, x]."""
+        rows, columns = (
+            _quintic_weights(offsets * self.oversampling, size)
+            for offsets, size in zip((dy, dx), self.image.shape, strict=True)
+        )
+        return rows @ (columns @ np.pad(self._spline, 3, mode="reflect").T).T
+
+
+def _quintic_weights(offsets: NDArray, size: int) -> Any:
+    """Return the sparse matrix that reads a spline, padded by three, at offsets from its middle."""
+    places = np.clip(offsets + (size - 1) / 2, -0.5, size - 0.5)
+    weights = BSpline.design_matrix(places, np.arange(-6.0, size + 6), 5)
+    weights.data *= np.repeat(np.abs(offsets) <= size / 2, 6)
+    return weights
+
+
+@dataclass(frozen=True, eq=False)
+class ImageProfile(Profile):
+    """A source given as an image, centred on the middle of its array.
+
+    Parameters
+    ----------
+    image : ndarray
+        The source, in any unit.
+    oversampling : float
+        Samples of `image` to a pixel, along each axis.
+    farthest : float
+        How many FWHM of it are subtracted from an image, at most.
+    """
+
+    image: NDArray = field(repr=False)
+    oversampling: float = 1.0
+    farthest: float = _LARGEST_REACH
+
+    @cached_property
+    def _shape(self) -> TableShape:
+        return TableShape(self.image, self.oversampling)
+
     @cached_property
     def _core(self) -> tuple[float, NDArray]:
         """The peak value, and the offsets of a fine grid's points above half of it."""
         rows, columns = np.nonzero(self.image >= self.image.max() / 2)
         centre = (np.array(self.image.shape) - 1) / 2
         extent = max(np.abs(rows - centre[0]).max(), np.abs(columns - centre[1]).max()) + 1
-        dx, dy = np.meshgrid(*[np.linspace(-extent, extent, 81) / self.oversampling] * 2)
-        values = self._raw(dx, dy)
+        offsets = np.linspace(-extent, extent, 81) / self.oversampling
+        (dx, dy), values = np.meshgrid(offsets, offsets), self._shape.on_grid(offsets, offsets)
         above = values >= values.max() / 2
         return float(values.max()), np.stack([dx[above], dy[above]])
 
@@ -177,7 +214,7 @@ class ImageProfile(Profile):
     @property
     def reach(self) -> float:
         """The radius, in pixels, beyond which the source is ignored."""
-        return min(max(self.image.shape) / 2 / self.oversampling, _LARGEST_REACH * self.fwhm)
+        return min(max(self.image.shape) / 2 / self.oversampling, self.farthest * self.fwhm)
 
     @cached_property
     def area(self) -> float:
@@ -186,7 +223,11 @@ class ImageProfile(Profile):
 
     def sample(self, dx: NDArray, dy: NDArray) -> NDArray:
         """Return the source's value at offsets from its centre, in pixels."""
-        return self._raw(dx, dy) / self._core[0]
+        return self._shape.sample(dx, dy) / self._core[0]
+
+    def on_grid(self, dx: NDArray, dy: NDArray) -> NDArray:
+        """Return `sample` at every pair of two lists of offsets, as [y, x]."""
+        return self._shape.on_grid(dx, dy) / self._core[0]
 
 
 def as_profile(psf: Any) -> Profile:

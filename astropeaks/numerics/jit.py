@@ -4,12 +4,12 @@ import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
-from inspect import isfunction
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import is_jitted, register_jitable
+from numba.extending import is_jitted
+from numba.types import unliteral
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
@@ -20,9 +20,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # Otherwise fresh and cached code call differently rounded copies of an inner loop.
     "forceinline": True,
+    "no_cfunc_wrapper": True,
 }
-
-_INNER: set[Callable[..., Any]] = set()
 
 
 def compiled(loop: Loop) -> Loop:
@@ -42,15 +41,18 @@ def subroutine(loop: Loop) -> Loop:
     It needs no way in for Python, which saves compiling, and no counts of the references to its
     arrays, which would take much of its time.
     """
-    _INNER.add(loop)
-    return register_jitable(_nrt=False, **_OPTIONS)(loop)
+    inner = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(loop)
+    template = inner.get_call_template
+    # Otherwise it is compiled again for each constant that it is called with.
+    inner.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    return inner
 
 
 @cache
 def _checksum(name: str) -> int:
     """Sum up a module's file, this one, and those of the modules whose loops it has imported."""
     module = sys.modules[name]
-    loops = (v for v in vars(module).values() if is_jitted(v) or (isfunction(v) and v in _INNER))
+    loops = (v for v in vars(module).values() if is_jitted(v))
     others = {__name__, *(loop.__module__ for loop in loops)} - {name}
     path = Path(module.__file__ or "")
     source = path.read_bytes() if path.is_file() else b""

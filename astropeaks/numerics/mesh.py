@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.linear import ranked
 
 CLIP = 3.0
 _CLIPPED_VARIANCE = 0.97334  # of a unit Gaussian, without what lies beyond CLIP
-_CAPPED_VARIANCE = 0.99501  # of a unit Gaussian, with what lies beyond CLIP moved to it
+CAPPED_VARIANCE = 0.99501  # of a unit Gaussian, with what lies beyond CLIP moved to it
 _SEEDS = 15  # values that start the clipping: enough that half a cell may be star light
 
 
@@ -55,13 +56,19 @@ class Mesh:
         """
         sums = _capped_cells(image, votes, noise, self.rows, self.columns)
         sums[:2] /= np.maximum(sums[2], 1)
-        sums[1] /= _CAPPED_VARIANCE
+        sums[1] /= CAPPED_VARIANCE
         return sums
 
     def at(self, grid: NDArray, x: NDArray, y: NDArray) -> NDArray:
         """Return the value of the cells that hold positions of the padded array."""
         row = np.searchsorted(self.rows[1:-1], y, side="right")
         return grid[row, np.searchsorted(self.columns[1:-1], x, side="right")]
+
+    def centres(self, image: NDArray) -> NDArray:
+        """Return an image's values at the middles of the cells."""
+        return image[
+            np.ix_(*((edges[1:] + edges[:-1]) // 2 for edges in (self.rows, self.columns)))
+        ]
 
     def subtract(self, image: NDArray, grid: NDArray) -> None:
         """Subtract in place a cubic spline, which has no kink for a filter to find."""
@@ -174,19 +181,6 @@ def _spread(
         for x in range(len(out)):
             value = wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
             out[x] = out[x] + value if add else value
-
-
-@subroutine
-def ranked(values: NDArray, count: int, rank: int) -> float:
-    """Return the value that would stand at `rank` if the first few were sorted."""
-    # Counting has no branch to mispredict, and beats sorting for up to a few dozen.
-    best = -np.inf
-    for i in range(count):
-        lower = np.int32(0)
-        for j in range(count):
-            lower += np.int32(values[j] < values[i])
-        best = max(best, values[i] if lower <= rank else -np.inf)
-    return best
 
 
 @subroutine

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.filters.profiles import Profile
+from astropeaks.filters.profiles import Profile, TableShape
 from astropeaks.numerics.jit import compiled, subroutine
 
 # Stamps this many to a FWHM interpolate linearly to 0.3% of the peak.
@@ -16,9 +16,34 @@ _PHASES_PER_FWHM = 14
 def source_stamps(profile: Profile) -> NDArray:
     """Draw a source at offsets from -0.5 to 0.5 pixels, as [y phase, x phase, row, column]."""
     steps = int(np.clip(2 * np.ceil(_PHASES_PER_FWHM / 2 / profile.widths[1]), 2, 8))
-    half = int(np.ceil(profile.reach)) + 1
-    offsets = np.arange(-half, half + 1) - np.linspace(-0.5, 0.5, steps + 1)[:, None]
-    return profile.sample(offsets[None, :, None, :], offsets[:, None, :, None]).astype(np.float32)
+    return draw_phases(profile, steps, int(np.ceil(profile.reach)) + 1)
+
+
+def draw_phases(shape: Profile | TableShape, steps: int, half: int) -> NDArray:
+    """Draw any shape as `source_stamps` does, in so many steps and out to `half` pixels."""
+    offsets = (np.arange(-half, half + 1) - np.linspace(-0.5, 0.5, steps + 1)[:, None]).ravel()
+    drawn = shape.on_grid(offsets, offsets).reshape(steps + 1, 2 * half + 1, steps + 1, -1)
+    # Products of such values would be subnormal, which is a hundred times slower.
+    drawn = np.where(np.abs(drawn) < 1e-10, 0.0, drawn)
+    return np.ascontiguousarray(drawn.transpose(0, 2, 1, 3), dtype=np.float32)
+
+
+def envelope_of(stamps: NDArray) -> NDArray:
+    """Return the largest absolute value of any stamp at or beyond each distance along an axis."""
+    half = stamps.shape[-1] // 2
+    highest = np.abs(stamps).reshape(-1, *stamps.shape[-2:]).max(axis=0)
+    lines = np.maximum(highest.max(axis=0), highest.max(axis=1)).astype(float)
+    folded = np.maximum(lines[half:], lines[half::-1])
+    return np.ascontiguousarray(np.maximum.accumulate(folded[::-1])[::-1])
+
+
+@subroutine
+def radius_above(envelope: NDArray, level: float) -> int:
+    """Return the distance beyond which a stamp stays under a level."""
+    radius = 1
+    while radius < len(envelope) - 1 and envelope[radius + 1] >= level:
+        radius += 1
+    return radius
 
 
 @subroutine

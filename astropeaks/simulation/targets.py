@@ -13,6 +13,7 @@ from astropy.nddata import NDData
 from numpy.typing import NDArray
 
 from astropeaks.detection.finder import NeymanPearsonFinder
+from astropeaks.detection.inspection import model_of
 from astropeaks.detection.observation import unpack
 from astropeaks.filters.profiles import GaussianProfile, Profile, as_profile
 from astropeaks.healpix.finder import HealpixFinder
@@ -94,11 +95,8 @@ class ImageTarget:
 def _finder_profile(finder: Any, data: Any, options: dict) -> Profile:
     """Return the source that a finder looks for."""
     if isinstance(finder, NeymanPearsonFinder):
-        if finder.psf is not None:
-            return as_profile(finder.psf)
-        # The width may be an angle, or come from the header or the stars: a search settles it.
-        meta = finder.inspect(data, **options).catalog().meta
-        return GaussianProfile(meta["fwhm"], meta["ratio"], meta["theta"])
+        # The shape may come from the header or the stars: a search settles it.
+        return model_of(finder.inspect(data, **options)).profile
     if hasattr(finder, "fwhm"):
         shape = getattr(finder, "ratio", 1.0), getattr(finder, "theta", 0.0)
         return GaussianProfile(float(finder.fwhm), *shape)

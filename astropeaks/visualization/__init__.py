@@ -5,6 +5,7 @@ from astropeaks.visualization.cutouts import plot_cutouts
 from astropeaks.visualization.images import plot_detections
 from astropeaks.visualization.overview import plot_overview
 from astropeaks.visualization.peaks import plot_peak_counts, plot_peak_plane
+from astropeaks.visualization.psf import plot_psf
 from astropeaks.visualization.sky import plot_sky
 from astropeaks.visualization.spectrum import plot_spectrum
 
@@ -16,6 +17,7 @@ __all__ = [
     "plot_overview",
     "plot_peak_counts",
     "plot_peak_plane",
+    "plot_psf",
     "plot_sky",
     "plot_spectrum",
 ]

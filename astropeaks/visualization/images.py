@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 from astropeaks.detection.inspection import Inspection
 from astropeaks.visualization.style import (
     BLUE,
+    GREEN,
     GREYS,
+    ORANGE,
+    SKY_BLUE,
     UNSEARCHED,
     VERMILION,
     axes_or_new,
@@ -23,10 +26,19 @@ from astropeaks.visualization.style import (
 
 _LAYERS = {
     "data": "image",
+    "subtracted": "image without sky and sources",
     "filtered": "filtered image",
     "residual": "filtered image without sources",
     "noise": "noise of an amplitude",
     "snr": "filtered image over its rms",
+}
+_RIVALS = {
+    "hit": ("x", GREEN),
+    "trail": ("+", GREEN),
+    "halo": ("x", ORANGE),
+    "spike": ("+", ORANGE),
+    "galaxy": ("1", SKY_BLUE),
+    "blend": ("2", SKY_BLUE),
 }
 # No screen or page shows more pixels than this along a side.
 _MOST_PIXELS = 2048
@@ -47,8 +59,8 @@ def plot_detections(
         From `astropeaks.NeymanPearsonFinder.inspect`.
     catalog : `~astropy.table.QTable`, optional
         Any table with ``x_centroid`` and ``y_centroid``, such as another finder's. By default
-        the inspection's catalogue.
-    layer : {"data", "filtered", "residual", "noise", "snr"}, optional
+        the inspection's catalogue, and the peaks that it lost to rivals.
+    layer : {"data", "subtracted", "filtered", "residual", "noise", "snr"}, optional
         Which of the inspection's images to show.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw. For sky coordinates make it with ``projection=inspection.wcs``, as the
@@ -65,9 +77,10 @@ def plot_detections(
         )
     if layer not in _LAYERS:
         raise ValueError(f"layer must be one of {', '.join(_LAYERS)}, not {layer!r}")
-    catalog = inspection.catalog() if catalog is None else catalog
     ax = axes_or_new(ax, (7.5, 6), projection=projection_of(inspection))
-    _mark(ax, catalog)
+    _mark(ax, inspection.catalog() if catalog is None else catalog)
+    if catalog is None:
+        _mark_lost(ax, inspection.lost)
     _show_layer(ax, inspection, layer)
     legend_above(ax)
     if hasattr(ax, "coords"):
@@ -129,6 +142,16 @@ def _mark(ax: Axes, catalog: QTable) -> None:
         if rows.any() or marker == "o":
             label = f"{rows.sum():,} {name}"
             ax.scatter(x[rows], y[rows], marker=marker, edgecolors=colour, label=label, **style)
+
+
+def _mark_lost(ax: Axes, lost: QTable) -> None:
+    size = float(np.clip(6000 / max(len(lost), 1), 3, 40))
+    for name, (marker, colour) in _RIVALS.items():
+        if len(rows := lost[lost["rival"] == name]):
+            style: dict[str, Any] = {"s": size, "linewidths": 0.25 + size**0.5 / 10}
+            label = f"{len(rows):,} lost: {name}"
+            x, y = rows["x_centroid"], rows["y_centroid"]
+            ax.scatter(x, y, marker=marker, color=colour, label=label, **style)
 
 
 def _label_sky_axes(ax: Any) -> None:

@@ -51,7 +51,7 @@ def plot_overview(inspection: Any, *, figure: Figure | None = None) -> Figure:
         )
     else:
         ax = upper.add_subplot(columns[0], projection=projection_of(inspection))
-        plot_detections(inspection, catalog=catalog, ax=ax)
+        plot_detections(inspection, ax=ax)
     plot_cutouts(inspection, catalog=catalog, n=20, ax=upper.add_subplot(columns[1]))
     plots = plot_spectrum, plot_peak_plane, plot_peak_counts
     for plot, ax in zip(plots, lower.subplots(1, 3), strict=True):

@@ -58,7 +58,7 @@ def test_attributes_without_a_counterpart():
     assert [finder.fwhm, finder.kernel, finder.threshold_eff, finder.min_separation] == [None] * 4
     kernel = MexicanHat2DKernel(3)
     assert NeymanPearsonFinder(kernel=kernel).kernel is kernel
-    assert 2 < NeymanPearsonFinder(fwhm=3).min_separation <= 3
+    assert 1 < NeymanPearsonFinder(fwhm=3).min_separation <= 1.5
     assert not hasattr(finder, "sigma")
 
 

@@ -79,6 +79,7 @@ def test_units_are_converted_and_carried():
     plain = NeymanPearsonFinder(30, 3, peak_max=80)(IMAGE)
     table = NeymanPearsonFinder(0.03 * u.Jy, 3 * u.pix, peak_max=0.08 * u.Jy)(IMAGE * u.mJy)
     with_units = {"peak", "flux", "amplitude", "amplitude_err", "psf_flux", "psf_flux_err"}
+    with_units |= {"aperture_flux", "aperture_flux_err"}
     assert 0 < len(table) < len(POSITIONS)
     for name in table.colnames:
         assert table[name].unit == (u.mJy if name in with_units else None)

@@ -8,22 +8,20 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.spatial import cKDTree
 
-from astropeaks.detection.daofind.measures import Weights, ideal_shapes, shape_columns
+from astropeaks.detection.daofind.measures import Weights, shape_columns
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import ROUNDNESS, SHARPNESS, Settings
 from astropeaks.engine import Filter, Flag
-from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
 # A default range removes a source only if it misses the range by this many times its noise.
 _CUT_SIGMA = 3.0
 
-# DAOFIND's shapes mean nothing with a neighbour in the box, on a flat top or without a peak.
-_SHAPELESS = Flag.BLENDED | Flag.SATURATED | Flag.FORCED
+# DAOFIND's shapes mean nothing with a neighbour or a gap in the box, on a flat top or off a peak.
+_SHAPELESS = Flag.BLENDED | Flag.MASKED | Flag.SATURATED | Flag.FORCED
 
-# The default ranges are widened to leave an ideal source this much room, which a round one of
-# two pixels or more has anyway. A slanted ellipse would otherwise fail its own roundness.
-_SHARPNESS_ROOM, _ROUNDNESS_ROOM = 0.1, 0.3
+# A source that has the PSF's shape is a star, however far from round that is.
+_UNLIKE_PSF = Flag.SHARP | Flag.EXTENDED | Flag.ELONGATED
 
 Bounds = tuple[float, float]
 
@@ -35,7 +33,7 @@ def separated(peaks: NDArray, min_separation: float | None) -> NDArray:
     points = np.column_stack([peaks["x"], peaks["y"]])
     tree, keep = cKDTree(points), np.ones(len(peaks), bool)
     crowded = tree.query(points, k=[2])[0][:, 0] <= min_separation
-    order = np.argsort(-peaks["amplitude"], kind="stable")
+    order = np.argsort(-np.abs(peaks["amplitude"]), kind="stable")
     for n in order[crowded[order]]:
         if keep[n]:
             keep[tree.query_ball_point(points[n], min_separation)] = False
@@ -49,18 +47,19 @@ def failed_cuts(
     settings: Settings,
     observation: Observation,
     weights: Weights,
-    profile: Profile,
     filter_: Filter,
 ) -> dict[str, NDArray]:
     """Return, under the name of each cut that is set, the peaks that it removes."""
     offset = np.maximum(abs(peaks["x"] - measures["x"]), abs(peaks["y"] - measures["y"]))
     # An entry of ``xycoords`` may lie beside its source, and then tells nothing of the shape.
     judged = ((peaks["flags"] & _SHAPELESS) == 0) & (offset <= 1)
-    noise = np.where(judged, peaks["noise"], np.inf)
+    judged &= (peaks["flags"] & _UNLIKE_PSF) > 0
+    # A hole's sums are those of its mirror image over a negative noise.
+    noise = np.where(judged, np.copysign(peaks["noise"], peaks["amplitude"]), np.inf)
     outside = partial(_outside, noise=noise, relative_noise=partial(_relative_noise, filter_))
     failed = {}
     with np.errstate(over="ignore", invalid="ignore"):
-        for name, bounds, ratios in _shape_tests(measures, settings, weights, profile):
+        for name, bounds, ratios in _shape_tests(measures, settings, weights, peaks):
             failed[name] = np.any([outside(sums, terms, bounds) for sums, terms in ratios], axis=0)
     failed |= _chosen_ranges(measures, settings)
     if settings.peak_max is not None:
@@ -89,28 +88,22 @@ def _chosen_ranges(measures: NDArray, settings: Settings) -> dict[str, NDArray]:
 
 
 def _shape_tests(
-    measures: NDArray, settings: Settings, weights: Weights, profile: Profile
+    measures: NDArray, settings: Settings, weights: Weights, peaks: NDArray
 ) -> list[tuple[str, Bounds, list[tuple]]]:
     """Return each default range with its ratios: their two sums, and the weights behind those."""
-    tests, ideal = [], ideal_shapes(profile, weights)
+    tests = []
     if settings.sharpness_range == SHARPNESS:
-        bounds = _widened(SHARPNESS, ideal["sharpness"], _SHARPNESS_ROOM)
         ratio = (measures["contrast"], measures["height"]), (weights.contrast, weights.height)
-        tests.append(("sharpness_range", bounds, [ratio]))
+        tests.append(("sharpness_range", SHARPNESS, [ratio]))
     if settings.roundness_range == ROUNDNESS:
-        values = np.concatenate([ideal["roundness1"], ideal["roundness2"]])
-        bounds = _widened(ROUNDNESS, values, _ROUNDNESS_ROOM)
         # `bulk` is not linear in the pixels, but its noise only ever widens the range.
-        first = (2 * measures["twist"], measures["bulk"]), (2 * weights.twist, 0 * weights.twist)
+        bulk = np.copysign(measures["bulk"], peaks["amplitude"])
+        first = (2 * measures["twist"], bulk), (2 * weights.twist, 0 * weights.twist)
         x, y = measures["x_height"], measures["y_height"]
         along_x, along_y = weights.x_height, weights.y_height
         second = (2 * (x - y), x + y), (2 * (along_x - along_y), along_x + along_y)
-        tests.append(("roundness_range", bounds, [first, second]))
+        tests.append(("roundness_range", ROUNDNESS, [first, second]))
     return tests
-
-
-def _widened(bounds: Bounds, values: NDArray, room: float) -> Bounds:
-    return min(bounds[0], values.min() - room), max(bounds[1], values.max() + room)
 
 
 def _outside(

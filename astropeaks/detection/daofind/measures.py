@@ -111,14 +111,6 @@ def measure(
 
 
 @lru_cache(maxsize=8)
-def ideal_shapes(profile: Profile, weights: Weights) -> dict[str, NDArray]:
-    """Return the shape columns of a source without noise, at places across a pixel."""
-    x, y = (phase.reshape(-1, 1, 1) for phase in np.meshgrid(*[[0, 0.25, 0.49, 0.51]] * 2))
-    dx, dy = _offsets(weights)
-    cutouts = np.ascontiguousarray(profile.sample(dx - x, dy - y), dtype=float)
-    return shape_columns(_measured(cutouts, np.zeros(cutouts.shape, bool), weights, 2))
-
-
 def _offsets(weights: Weights) -> tuple[NDArray, NDArray]:
     """Return the columns and rows that the sums need, from the lower left of four pixels."""
     half_y, half_x = (size // 2 for size in weights.twist.shape)

@@ -71,7 +71,8 @@ class _Write(TableWrite):
     """``Table.write``, to which it is no news that our long keys become HIERARCH cards."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        ours = [key for key, value in self._instance.meta.items() if isinstance(value, _OfFrame)]
+        meta = self._instance.meta
+        ours = [key for key, value in meta.items() if isinstance(value, _OfFrame | bool)]
         with warnings.catch_warnings():
             message = f"Keyword name '({'|'.join(map(re.escape, ours))})' is greater"
             warnings.filterwarnings("ignore", message, VerifyWarning)

@@ -97,7 +97,10 @@ class Threshold:
         clear = peaks["snr"] >= np.minimum(sigmas, DEFAULT_SNR)
         if not self.scaled:
             clear |= (peaks["flags"] & Flag.NEAR_BRIGHT) == 0
-        accepted = (peaks["amplitude"] >= least) & clear
+        sign = search.background.model.sign
+        accepted = (
+            (sign * peaks["amplitude"] if sign else abs(peaks["amplitude"])) >= least
+        ) & clear
         # No background peak lies beyond these limits, where the theory would overflow.
         expected = search.survey.n_spurious(np.clip(typical, -40, 40)) if noisy else 0
         return Decision(accepted, typical, float(expected))

@@ -4,9 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from astropeaks.engine.background.confusion import Stars, filtered_area
 from astropeaks.engine.background.cover import Cover
-from astropeaks.engine.background.noise import Noise, first_noise, refine_noise, stated_noise
-from astropeaks.engine.background.structure import remove_structure
+from astropeaks.engine.background.noise import (
+    Noise,
+    fine_variance,
+    first_noise,
+    refine_noise,
+    stated_noise,
+)
 from astropeaks.engine.filtering.partial import widen
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
@@ -15,6 +21,12 @@ from astropeaks.numerics.interpolation import BEND, SLOPE
 
 # An error map that exceeds the measured noise by this factor knows something, and is believed.
 _CLEAR_EXCESS = 1.05
+
+# Fitting a faint star takes the noise under it, which has about this share of its variance.
+_ABSORBED = 0.1
+
+# The residual, the image with its sources, and the noise so far.
+Images = tuple[NDArray, NDArray, NDArray]
 
 
 class Gauge:
@@ -36,8 +48,9 @@ class Gauge:
         """Return the noise once the sources are taken out."""
         return noise
 
-    def add_sky_error(self, noise: NDArray) -> None:
-        """Add the error of any finer sky that `first` took out."""
+    def without_stars(self, noise: Noise, images: Images, stars: Stars) -> NDArray:
+        """Return a map of the noise without the stars too faint to fit."""
+        return noise.map
 
     def believe_errors(self, noise: NDArray) -> None:
         """Raise the noise to an error map that knows better."""
@@ -49,16 +62,9 @@ class MeasuringGauge(Gauge):
     def __init__(self, cover: Cover, unreliable: NDArray, absolute_errors: bool) -> None:
         super().__init__(cover, unreliable)
         self._absolute_errors = absolute_errors
-        self._sky_error: NDArray | None = None
 
     def first(self, data: NDArray) -> tuple[NDArray, Noise]:
-        """Do as `Gauge.first`, and take a finer sky out of `data` where it needs one."""
-        filtered, noise = self._look(data)
-        if self.filter.spectrum.is_white:
-            self._sky_error = remove_structure(data, noise, self.frame, self.filter.response.fwhm)
-        return (filtered, noise) if self._sky_error is None else self._look(data)
-
-    def _look(self, data: NDArray) -> tuple[NDArray, Noise]:
+        """Return the filtered image and its noise, while the sources are still in it."""
         filtered = self.filter.apply(data)
         return filtered, first_noise(self.field(filtered), self.unreliable, self.cover)
 
@@ -66,10 +72,16 @@ class MeasuringGauge(Gauge):
         """Measure the noise again."""
         return refine_noise(noise, self.field(residual), votes, self.frame, self.filter)
 
-    def add_sky_error(self, noise: NDArray) -> None:
-        """Add the error of any finer sky that `first` took out."""
-        if self._sky_error is not None:
-            np.hypot(noise, self._sky_error, out=noise)
+    def without_stars(self, noise: Noise, images: Images, stars: Stars) -> NDArray:
+        """Return a map of the noise without the stars too faint to fit."""
+        if not stars.counted.any():
+            return noise.map
+        area, measured = filtered_area(self.filter), noise.map**2
+        counted, seen = (self.frame.mesh.interpolate(area * power) for power in stars)
+        fine = fine_variance(*images, self.frame.bad, noise.mesh, self.filter)
+        return np.sqrt(
+            np.clip(noise.mesh.interpolate(fine), measured - seen, measured + _ABSORBED * counted)
+        )
 
     def believe_errors(self, noise: NDArray) -> None:
         """Raise the noise to an error map that knows better."""

@@ -17,7 +17,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
-from astropeaks.numerics.mesh import CLIP, Mesh, collect, fill_gaps, median_filter
+from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
 from astropeaks.numerics.stamps import paint_disc
 
 # Cells this wide hold about 25 independent samples of the filtered image.
@@ -29,6 +29,12 @@ _ALIKE, _DIFFERENT = 3.0, 5.0
 # A cell astride a step is too quiet for its noisy side, so cells beside steps take the higher
 # value. The filtered image has lumps of its own, and so needs a larger step than the pixels.
 _PATTERN_STEP, _LEVEL_STEP = 1.2, 1.6
+
+# Squared differences of white noise have the scatter of one independent sample in so many pixels.
+_PIXELS_PER_SAMPLE = 6.0
+
+# Pixels under stars have photon noise of their own, and count only where there are no others.
+_LIT_WEIGHT = 0.01
 
 # Sources above this S/N add to the differences of pixels, out to this many FWHM.
 _ROUGH_SIGMA, _ROUGH_FWHM = 5.0, 1.7
@@ -143,6 +149,18 @@ def refine_noise(
     return _assemble(mesh, noise.pattern, level, frame, filter_)
 
 
+def fine_variance(
+    residual: NDArray, data: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, filter_: Filter
+) -> NDArray:
+    """Return, for each cell, the variance of an amplitude that differences of pixels imply."""
+    pixel_noise = noise * np.float32(filter_.fine_share)
+    squares, count = _differences(
+        residual, data, _LIT_WEIGHT, bad, pixel_noise, mesh.rows, mesh.columns
+    )
+    variance = squares / np.maximum(count, 1e-3) / (2 * filter_.fine_share) ** 2 / CAPPED_VARIANCE
+    return _smooth(variance, count / _PIXELS_PER_SAMPLE)[0]
+
+
 def _cell_level(level: NDArray) -> NDArray:
     """Return the mean over each cell of the interpolated level."""
     for axis in range(2):
@@ -189,7 +207,9 @@ def _cover(mask: NDArray, pixels: NDArray, radius: float) -> None:
 
 def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     """Return the relative rms of pixel-to-pixel differences in each cell."""
-    squares, count = _differences(frame.data, unused, frame.pixel_noise, mesh.rows, mesh.columns)
+    squares, count = _differences(
+        frame.data, frame.data, 0.0, unused, frame.pixel_noise, mesh.rows, mesh.columns
+    )
     rms = np.sqrt(squares / np.maximum(count, 1))
     known = (count >= 16) & (rms > 0)
     if not known.any():
@@ -198,28 +218,36 @@ def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     # How far cells scatter about each other tells how correlated the differences are.
     steps = np.diff(np.log(rms[known]))
     measured = (1.4826 * np.median(np.abs(steps))) ** 2 * 2 if steps.size > 16 else 0.0
-    pixels_per_sample = max(6.0, measured * np.median(count[known]))
+    pixels_per_sample = max(_PIXELS_PER_SAMPLE, measured * np.median(count[known]))
     variance, _ = _smooth(rms**2, known * count / pixels_per_sample)
     return np.sqrt(variance)
 
 
 @compiled
 def _differences(
-    data: NDArray, bad: NDArray, noise: NDArray, rows: NDArray, columns: NDArray
+    data: NDArray,
+    light: NDArray,
+    lit: float,
+    bad: NDArray,
+    noise: NDArray,
+    rows: NDArray,
+    columns: NDArray,
 ) -> NDArray:
-    """Sum and count each cell's squared mixed differences, without bad or bright pixels."""
+    """Sum and count each cell's squared mixed differences; under `light` they weigh `lit`."""
     out = np.zeros((2, len(rows) - 1, len(columns) - 1))
     sums = np.zeros((2, data.shape[1]), np.float32)
     squares, count = sums[0], sums[1]
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1]):
             a, b, c, d, rms = data[y], data[y, 1:], data[y + 1], data[y + 1, 1:], noise[y]
+            e, f, g, h = light[y], light[y, 1:], light[y + 1], light[y + 1, 1:]
             bad_a, bad_b, bad_c, bad_d = bad[y], bad[y, 1:], bad[y + 1], bad[y + 1, 1:]
             for x in range(len(b)):
                 # In white noise, both the sum and the difference have twice the rms of a pixel.
                 limit = np.float32(2 * CLIP) * rms[x]
-                bright = a[x] + b[x] + c[x] + d[x] > limit + limit
-                weight = np.float32(not (bright | bad_a[x] | bad_b[x] | bad_c[x] | bad_d[x]))
+                bright = e[x] + f[x] + g[x] + h[x] > limit + limit
+                weight = np.float32(not (bad_a[x] | bad_b[x] | bad_c[x] | bad_d[x]))
+                weight *= np.float32(lit) if bright else np.float32(1)
                 squares[x] += weight * min(abs(a[x] - b[x] - c[x] + d[x]), limit) ** 2
                 count[x] += weight
         collect(sums, columns, out, i)

@@ -11,7 +11,7 @@ from scipy.optimize import isotonic_regression
 
 from astropeaks.engine.filtering.response import trusted_power
 from astropeaks.engine.model import Model
-from astropeaks.filters.profiles import FWHM_PER_SIGMA
+from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
@@ -25,15 +25,23 @@ _MOST_SEGMENTS = 120
 # A background is white if treating it so costs under this share of S/N, beyond chance.
 _WHITE_LOSS = 0.005
 
+# Unresolved stars have the spectrum of one star, and dust one that is steeper by about q**-2.7.
+# Over the fourfold range below the filter's band, that is a factor of 20; star fields reach 5.
+_STEEPER = 8.0
+
+# At the filter's band, diffuse light that matters doubles the power of the pixels' own noise.
+_LEAST_RISE = 2.0
+
 _WINDOW_CORRELATION = 3.8  # Fourier modes to an independent one, under a 2-D Hann window
 
 
 def measure_spectrum(
-    images: Sequence[NDArray], bad: Sequence[NDArray], model: Model
+    images: Sequence[NDArray], bad: Sequence[NDArray], model: Model, stars: float
 ) -> Spectrum | None:
     """Return the spectrum of sky-subtracted, filled images, or None if they are too small.
 
-    A spectrum that cannot be told from white is returned as exactly white.
+    A spectrum that cannot be told from white is returned as exactly white. `stars` is the sum
+    over a pixel of the squared amplitudes of those too faint to fit, which are left out.
     """
     profile = model.profile
     room = min(min(image.shape) for image in images) // 2
@@ -54,6 +62,9 @@ def measure_spectrum(
     samples = modes * weights.sum() ** 2 / np.sum(weights**2) / _WINDOW_CORRELATION / 2 * 0.9
     # Removing the sky lowers the first rings.
     power[:2] = np.maximum.accumulate(power[2::-1])[:0:-1]
+    if stars:
+        fine = np.average(power, weights=modes * (q > np.pi / 2))
+        power = np.maximum(np.minimum(power, fine), power - stars * _ring_power(profile, size))
     # A background does not gain power towards small scales; what seems to is chance.
     power = isotonic_regression(power, weights=modes, increasing=False).x
     # A step in the spectrum would make the filter ring.
@@ -62,6 +73,16 @@ def measure_spectrum(
     if _is_white(trusted_power(spectrum, model, q), source * modes, samples):
         return Spectrum.white(float(np.average(power, weights=source * modes)))
     return spectrum
+
+
+def has_diffuse_light(model: Model, spectrum: Spectrum) -> bool:
+    """Say whether a background may hold knots, and is not just noise and a crowd of stars."""
+    if model.diffuse:
+        return True
+    q = np.array([0.25, 1.0])  # over the sigma of a source
+    rise = spectrum(np.minimum(q * FWHM_PER_SIGMA / model.profile.fwhm, np.pi)) / spectrum(np.pi)
+    wide, narrow = (rise - 1) * np.exp(q**2)
+    return bool(rise[1] > _LEAST_RISE and wide > _STEEPER * narrow)
 
 
 def _segments(
@@ -115,6 +136,14 @@ def _ring_powers(segments: NDArray, size: int) -> tuple[NDArray, NDArray, NDArra
     order, counts, starts, modes, q = _rings(size)
     spectra = np.abs(fft.rfft2(segments)).reshape(len(segments), -1)[:, order].astype(float)
     return q, modes, np.add.reduceat(spectra**2 * counts, starts, axis=1) / modes / size**2
+
+
+def _ring_power(profile: Profile, size: int) -> NDArray:
+    """Return the power of a source of unit amplitude in each ring."""
+    offsets = np.arange(size) - size // 2.0
+    order, counts, starts, modes, _ = _rings(size)
+    power = np.abs(fft.rfft2(profile.on_grid(offsets, offsets))).ravel()[order] ** 2
+    return np.add.reduceat(power * counts, starts) / modes
 
 
 def _segment_weights(power: NDArray, modes: NDArray, q_fwhm: NDArray) -> NDArray:

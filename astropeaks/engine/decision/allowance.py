@@ -4,16 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.background.roughness import EVEN, Roughness
-from astropeaks.engine.model import Model
-from astropeaks.filters.profiles import FWHM_PER_SIGMA
-from astropeaks.filters.spectra import Spectrum
-
-# Unresolved stars have the spectrum of one star, and dust one that is steeper by about q**-2.7.
-# Over the fourfold range below the filter's band, that is a factor of 20; star fields reach 5.
-_STEEPER = 8.0
-
-# At the filter's band, diffuse light that matters doubles the power of the pixels' own noise.
-_LEAST_RISE = 2.0
 
 # Between these S/N a heavy tail falls ever further behind a Gaussian one. Beyond the second no
 # peak is in doubt, and the S/N grows with the amplitude again.
@@ -22,16 +12,6 @@ _TAIL_START, _TAIL_END = 4.0, 10.0
 # It then takes 1 + this times the logarithm of the tail's factor to gain a sigma. The logarithm
 # alone would do for a pure lognormal, and a variance that is itself uncertain doubles it.
 _TAIL_GROWTH = 2.0
-
-
-def has_diffuse_light(model: Model, spectrum: Spectrum) -> bool:
-    """Say whether a background may hold knots, and is not just noise and a crowd of stars."""
-    if model.diffuse:
-        return True
-    q = np.array([0.25, 1.0])  # over the sigma of a source
-    rise = spectrum(np.minimum(q * FWHM_PER_SIGMA / model.profile.fwhm, np.pi)) / spectrum(np.pi)
-    wide, narrow = (rise - 1) * np.exp(q**2)
-    return bool(rise[1] > _LEAST_RISE and wide > _STEEPER * narrow)
 
 
 def allowed_for(peaks: NDArray, roughness: Roughness, sign: float = 1.0) -> NDArray:

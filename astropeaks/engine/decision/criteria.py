@@ -1,7 +1,7 @@
 """One decision for all the peaks of an image or a sky, however many parts it was searched in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -96,12 +96,15 @@ class Survey:
         The number of clear sources in all of them.
     skewness : float
         Of the filtered noise.
+    both_signs : bool
+        Whether holes were sought too, which about doubles the false detections.
     """
 
     statistics: Sequence[PeakStatistics]
     areas: Sequence[float]
     n_sources: int
     skewness: float = 0.0
+    both_signs: bool = False
 
     @property
     def area(self) -> float:
@@ -111,13 +114,14 @@ class Survey:
     @property
     def n_peaks(self) -> float:
         """The number of peaks that the background is expected to have."""
-        return float(
-            sum(s.peak_density * a for s, a in zip(self.statistics, self.areas, strict=True))
-        )
+        parts = zip(self.statistics, self.areas, strict=True)
+        return (1 + self.both_signs) * float(sum(s.peak_density * a for s, a in parts))
 
     def n_spurious(self, snr: ArrayLike, negative: bool = False) -> Any:
         """Return the number of background peaks, or `negative` ones, expected to reach an S/N."""
         snr = np.asarray(snr, dtype=float)
+        if self.both_signs and not negative:
+            return sum(replace(self, both_signs=False).n_spurious(snr, n) for n in (False, True))
         grid = np.linspace(-6, 37, 1721)
         if len(self.areas) > 1 and snr.size > grid.size:
             logarithm = np.log(np.maximum(self.n_spurious(grid, negative), 1e-320))
@@ -136,7 +140,7 @@ class Survey:
 
     def snr_threshold(self, n_spurious: float) -> float:
         """Return the S/N that this many background peaks are expected to reach."""
-        if len(self.areas) == 1:
+        if len(self.areas) == 1 and not self.both_signs:
             statistics = self.statistics[0]
             snr = float(statistics.threshold(n_spurious / self.area) / statistics.phi_rms)
             return from_gaussian(snr, self.skewness)

@@ -1,37 +1,40 @@
-"""Filter a frame, then take out its sources and measure its noise in turn."""
+"""Fit the sources of a frame, and measure its sky and its noise from what they leave, in turn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.background.gauges import Gauge, gauge_for
-from astropeaks.engine.background.noise import (
-    Noise,
-    mirror_tail,
+from astropeaks.engine.background.confusion import (
+    UNABSORBED,
+    Stars,
+    faint_star_power,
+    filtered_area,
+    skewed_share,
 )
-from astropeaks.engine.extraction.subtraction import DEEP, measure_peaks, refit, review, take_out
-from astropeaks.engine.filtering.fill import fill
+from astropeaks.engine.background.gauges import Gauge, gauge_for
+from astropeaks.engine.background.lines import level_lines
+from astropeaks.engine.background.noise import Noise, mirror_tail
+from astropeaks.engine.background.sky import sky_offsets
+from astropeaks.engine.background.spectrum import has_diffuse_light
+from astropeaks.engine.background.structure import Structure
+from astropeaks.engine.extraction.fit import Fit
+from astropeaks.engine.extraction.start import Start
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.surroundings import mark_misfits
-from astropeaks.engine.scene import HOLE, SOURCE, Scene
-from astropeaks.numerics.interpolation import find_extrema
-from astropeaks.numerics.mesh import fill_gaps, without_outliers
-from astropeaks.numerics.stamps import add_stamps, source_stamps
+from astropeaks.engine.rivals.owners import mark_misfits
+from astropeaks.engine.rivals.saturation import saturated_stars
+from astropeaks.engine.scene import POINT, SOURCE
 
-# Peaks above this S/N are taken out. Those of the noise itself hold only 0.1% of its variance.
+# Peaks above this S/N are fitted. Those of the noise itself hold only 0.1% of its variance.
 SOURCE_LEVEL = 4.5
 
 # The first noise map is rough, so the first round keeps well clear of the noise.
 _FIRST_LEVEL = 6.0
 
-# Rounds go on while they add more sources than this to a thousand independent samples.
-_SETTLED = 1.0
-
-# A cluster is a small part of its image, so a fifth of that will do if it is this share of all.
-_GROWTH = 0.03
+# With this many to a thousand samples, they have changed the sky and the noise.
+_CROWDED = 8.0
 
 
 @dataclass(frozen=True)
@@ -39,132 +42,139 @@ class Effort:
     """How thoroughly to extract."""
 
     most_rounds: int
-    sparse_rounds: int  # if the first round finds next to nothing
-    exact: bool  # whether edges are filled with care, and each source's surroundings reviewed
+    growth: float  # rounds go on while they add this share of the sources, and one to 1000 samples
+    exact: bool  # whether edges are filled with care
 
 
-FULL = Effort(5, 5, True)
-ROUGH = Effort(3, 1, False)  # enough to uncover the background
+FULL = Effort(8, 0.012, True)
+ROUGH = Effort(4, 0.05, False)  # enough to uncover the background and the brighter stars
+GLANCE = Effort(1, 0.0, False)  # the stars that stand clear of all else, and no change to the sky
 
 
 @dataclass(frozen=True)
 class Extraction:
-    """A filtered frame whose sources have been taken out."""
+    """A frame whose sources have been fitted."""
 
-    frame: Frame
-    model: Model
-    filter: Filter
-    scene: Scene
-    entries: NDArray  # the sources, and the holes that disturb their surroundings as they do
-    completed: NDArray  # x and y of the sources whose models fill their own gaps
+    fit: Fit
+    limit: NDArray  # the noise of an amplitude by which sources were admitted to the fit
+    faint_stars: Stars  # those too faint for that
+    saturated: NDArray | None  # the pixels at the detector's ceiling
 
     @property
-    def sources(self) -> NDArray:
-        """The sources that were taken out."""
-        # For records, `compress` and `take` are over ten times faster than indexing.
-        return self.entries.compress(self.entries["kind"] != HOLE)
-
-    def drawn(self, stamps: NDArray) -> NDArray:
-        """Return an image of the sources as they were subtracted."""
-        image = np.zeros_like(self.scene.residual)
-        parts = (self.sources[f"drawn_{name}"].copy() for name in ("x", "y", "amplitude"))
-        add_stamps(image, stamps, *parts)
-        return image
-
-    def background(self) -> NDArray:
-        """Return the unfiltered image without its sources."""
-        return self.scene.data - self.drawn(source_stamps(self.model.profile))
-
-    def faint_peaks(self, floor: float, sign: float = 1.0) -> NDArray:
-        """Measure the residual's maxima, or with `sign` -1 its minima, that may reach `floor`."""
-        scene = self.scene._replace(residual=np.float32(sign) * self.scene.residual)
-        seeds = find_extrema(scene.residual, scene.noise, _seed_level(self.filter, floor), -np.inf)
-        peaks = self._measure(scene, seeds[~scene.taken.flat[seeds]], climb=True)
-        # Two pixels on a ridge may lead to one summit.
-        pixels = np.rint(peaks["y"]) * scene.data.shape[1] + np.rint(peaks["x"])
-        return peaks.take(np.unique(pixels, return_index=True)[1])
-
-    def at_pixels(self, columns: NDArray, rows: NDArray) -> NDArray:
-        """Measure the residual at pixels of the padded arrays, peaks or not."""
-        return self._measure(self.scene, rows * self.scene.data.shape[1] + columns, climb=False)
-
-    def _measure(self, scene: Scene, seeds: NDArray, climb: bool) -> NDArray:
-        peaks = np.zeros(len(seeds), SOURCE)
-        measure_peaks(scene, self.filter.response, seeds, self.entries, peaks, climb)
-        return peaks
+    def is_crowded(self) -> bool:
+        """Whether there are sources enough to have changed the sky and the noise."""
+        return len(self.fit.entries) > _CROWDED * _thousands(self.fit)
 
 
-def extract(frame: Frame, model: Model, filter_: Filter, effort: Effort = FULL) -> Extraction:
-    """Filter a frame, take its sources out, and measure its noise from what they leave."""
-    data, completed = fill(frame, filter_, model, effort.exact)
-    gauge = gauge_for(frame, model, filter_)
-    filtered, noise = gauge.first(data)
-    scene = _new_scene(frame, filter_, filtered, data, noise.map)
-    entries = _round(scene, filter_, np.zeros(0, SOURCE), _FIRST_LEVEL)
-    settled = _SETTLED * frame.shape[0] * frame.shape[1] / filter_.correlation_area / 1000
-    for _ in range(1, effort.most_rounds if len(entries) > settled else effort.sparse_rounds):
-        noise = _read_background(scene, entries, gauge, noise)
-        scene, before = scene._replace(noise=noise.map), len(entries)
-        entries = _round(scene, filter_, entries, SOURCE_LEVEL)
-        if len(entries) - before <= np.clip(_GROWTH * before, settled / 5, settled):
+def extract(
+    frame: Frame, model: Model, filter_: Filter, effort: Effort = FULL, start: Start | None = None
+) -> Extraction:
+    """Fit the sources of a frame, and measure its noise from what they leave."""
+    fit, saturated = _begin(frame, model, filter_, effort, start)
+    gauge = gauge_for(fit.frame, model, filter_)
+    noise, structure = _first_look(fit, gauge), Structure(frame, model.profile.fwhm)
+    stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
+    settled = _thousands(fit)
+    if start is None:
+        fit.grow(_FIRST_LEVEL)
+    else:
+        fit.scene = fit.scene._replace(noise=start.noise_for(fit))
+        fit.grow(SOURCE_LEVEL)
+    for n in range(1, effort.most_rounds):
+        noise, stars = _read_background(fit, gauge, structure, noise)
+        added = fit.grow(SOURCE_LEVEL)
+        if added <= max(settled, effort.growth * len(fit.entries)) and (
+            structure.is_settled or n > 2
+        ):
             break
-    gauge.add_sky_error(scene.noise)
-    if effort.exact:
-        review(scene, filter_.response, entries)
-    gauge.believe_errors(scene.noise)
-    return Extraction(frame, model, filter_, scene, entries, completed)
+    if effort.most_rounds > 1 and fit.merge_galaxies():
+        noise, stars = _read_background(fit, gauge, structure, noise)
+        fit.grow(SOURCE_LEVEL)
+    limit = fit.scene.noise
+    if stars.counted.any():
+        unfitted = frame.mesh.interpolate(UNABSORBED * filtered_area(filter_) * stars.counted)
+        variance = np.maximum(limit**2, fit.scene.clutter**2 - unfitted)
+        fit.scene = fit.scene._replace(noise=np.sqrt(variance))
+    gauge.believe_errors(fit.scene.noise)
+    return Extraction(fit, limit, stars, saturated)
 
 
-def _read_background(scene: Scene, entries: NDArray, gauge: Gauge, noise: Noise) -> Noise:
+def _begin(
+    frame: Frame, model: Model, filter_: Filter, effort: Effort, start: Start | None
+) -> tuple[Fit, NDArray | None]:
+    """Deal with the detector's own faults that need no filter, in a copy of the frame."""
+    frame = replace(frame, bad=frame.bad.copy())
+    fit = Fit(frame, model, filter_, effort.exact)
+    stars, saturated = np.zeros(0, SOURCE), None
+    if model.artefacts:
+        stars, saturated = saturated_stars(frame, model.profile)
+    if saturated is not None:
+        frame.bad[saturated] = True
+    if start is not None:
+        stars = start.resume(fit, stars)
+    elif model.artefacts and model.rivals and frame.noisy:
+        level_lines(fit.scene.data, frame.bad, frame.pixel_noise, frame.inner)
+    fit.begin_with(stars)
+    fit.fill_gaps()
+    return fit, saturated
+
+
+def _first_look(fit: Fit, gauge: Gauge) -> Noise:
+    scene = fit.scene
+    filtered, noise = gauge.first(scene.residual)
+    fit.scene = scene._replace(filtered=filtered, noise=noise.map, clutter=noise.map)
+    return noise
+
+
+def _read_background(
+    fit: Fit, gauge: Gauge, structure: Structure, noise: Noise
+) -> tuple[Noise, Stars]:
     """Correct the sky and measure the noise, away from what bright sources leave."""
-    if not gauge.frame.noisy:
-        return noise
-    response, trusted = gauge.filter.response, (~gauge.unreliable).view(np.uint8)
-    mark_misfits(scene, entries, response, trusted)
-    votes = trusted, mirror_tail(gauge.field(scene.residual), noise.map, trusted, response.fwhm)
-    _remove_offsets(scene, votes[1], gauge.frame)
-    return gauge.refine(noise, scene.residual, votes)
+    scene, frame, response = fit.scene, fit.frame, fit.filter.response
+    stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
+    is_white, is_crowded = (
+        fit.filter.spectrum.is_white,
+        len(fit.entries) > _CROWDED * _thousands(fit),
+    )
+    if not frame.noisy:
+        return noise, stars
+    trusted = (~gauge.unreliable).view(np.uint8)
+    if is_crowded:  # where the sky is far off, all is peaks or troughs, and none of it has a vote
+        _correct_sky(fit, trusted)
+    mark_misfits(scene, fit.sources, response, trusted)
+    votes = trusted, mirror_tail(gauge.field(scene.filtered), noise.map, trusted, response.fwhm)
+    _correct_sky(fit, votes[1])
+    pixel_noise = scene.noise * np.float32(fit.template.pixel_share)
+    light = structure.take(scene.residual, scene.data, scene.bad, pixel_noise) if is_white else None
+    if light is not None:
+        fit.subtract_light(light)
+    scene = fit.scene
+    noise = gauge.refine(noise, scene.filtered, votes)
+    # The knots of diffuse light are skewed too, and are background.
+    if fit.model.artefacts and not has_diffuse_light(fit.model, fit.filter.spectrum):
+        stars = _faint_stars(fit, noise.map, trusted)
+    background = gauge.without_stars(noise, (scene.residual, scene.data, scene.noise), stars)
+    fit.scene = scene._replace(noise=background, clutter=noise.map)
+    return noise, stars
 
 
-def _new_scene(
-    frame: Frame, filter_: Filter, residual: NDArray, data: NDArray, noise: NDArray
-) -> Scene:
-    block = max(1, int(filter_.response.fwhm * 0.7))
-    blocks = (data.shape[0] // block + 1, data.shape[1] // block + 1)
-    owner, remoteness = np.full(blocks, -1, np.int32), np.full(blocks, np.inf, np.float32)
-    taken, work = np.zeros(data.shape, bool), np.zeros(64, np.float32)
-    images = residual, data, frame.bad, noise
-    return Scene(*images, taken, owner, remoteness, block, work)
+def _faint_stars(fit: Fit, rms: NDArray, votes: NDArray) -> Stars:
+    points, mesh = fit.entries.compress(fit.entries["kind"] == POINT), fit.frame.mesh
+    local = rms[np.rint(points["y"]).astype(int), np.rint(points["x"]).astype(int)]
+    counted = faint_star_power(points["x"], points["y"], points["amplitude"], local, fit.frame)
+    if not counted.any():
+        return Stars(counted, counted)
+    most = skewed_share(fit.scene.filtered, rms, votes, mesh) * mesh.centres(rms) ** 2
+    return Stars(counted, np.minimum(counted, most / filtered_area(fit.filter)))
 
 
-def _round(scene: Scene, filter_: Filter, entries: NDArray, level: float) -> NDArray:
-    """Take out the peaks above a level, and measure all the sources again."""
-    response = filter_.response
-    least = max(_seed_level(filter_, level), 0.1)
-    seeds = find_extrema(scene.residual, scene.noise, least, -DEEP * response.height_noise)
-    seeds = seeds[np.argsort(-np.abs(scene.residual.flat[seeds]), kind="stable")]
-    room = np.zeros(len(entries) + 2 * len(seeds) + 2, SOURCE)
-    # As bytes, since records are copied a field at a time.
-    room.view(np.uint8)[: entries.nbytes] = entries.view(np.uint8)
-    entries = room[: take_out(scene, response, seeds, room, len(entries), level, least)]
-    refit(scene, response, entries, 4)
-    return entries
+def _correct_sky(fit: Fit, votes: NDArray) -> None:
+    """Correct the sky, which took in some of the light of the sources now fitted."""
+    scene = fit.scene
+    noise = scene.noise * np.float32(fit.template.pixel_share)
+    fit.subtract_sky(sky_offsets(fit.frame.mesh, scene.residual, scene.data, votes, noise))
 
 
-def _seed_level(filter_: Filter, snr: float) -> float:
-    """Return the lowest pixel, over the noise of an amplitude, under a peak of this S/N."""
-    if snr < 1:
-        return -np.inf
-    statistics = filter_.statistics
-    correlation = 1 / statistics.phi_rms
-    height = snr * correlation - 4 * np.sqrt(max(1 - correlation**2, 0))
-    # A sharp peak that stands on the corner of four pixels is this much lower in all of them.
-    corner = np.exp(-0.5 * statistics.rho**2 / statistics.theta_m**2) * 0.97
-    return float((height * corner if height > 0 else height) * statistics.phi_rms)
-
-
-def _remove_offsets(scene: Scene, votes: NDArray, frame: Frame) -> None:
-    """Correct the sky, which took in some of the light of the sources now taken out."""
-    offset, _, count = frame.mesh.capped(scene.residual, votes, scene.noise)
-    offset = fill_gaps(offset, count >= 0.25 * count.max(initial=1))
-    frame.mesh.subtract(scene.residual, without_outliers(offset))
+def _thousands(fit: Fit) -> float:
+    """Return the independent samples of a frame, in thousands."""
+    return fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 1000

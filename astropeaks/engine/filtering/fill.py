@@ -8,23 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.engine.filtering.partial import take_partial_sources, widen
-from astropeaks.engine.filtering.response import Filter, trusted_power
+from astropeaks.engine.filtering.partial import widen
+from astropeaks.engine.filtering.response import Filter, whitening_kernel
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
 from astropeaks.filters.spectra import Spectrum
-from astropeaks.numerics.convolution import compact_kernel, convolve, transform, wavenumbers
+from astropeaks.numerics.convolution import convolve, transform
 from astropeaks.numerics.jit import compiled
-from astropeaks.numerics.stamps import add_stamps, source_stamps
 
 # A wide gap in a red sky needs this many steps; with half of them its rim shows false peaks.
 _STEPS = 45
+# What a source changes beside a gap is narrow, and takes fewer.
+_FURTHER_STEPS = 8
 # They stop sooner once the squared force on the gaps has fallen to this share. Beyond an edge
 # they start from the image's reflection, which is nearer the goal.
 _SOLVED, _EDGE_SOLVED = 1e-4, 4e-3
-
-# A gap counts as lit, and not as empty sky, where its rim is this many sigma high.
-_LIT = 2.5
 
 # Up to this many bad pixels are filled faster one by one.
 _FEW_GAPS = 30
@@ -33,28 +31,27 @@ _FEW_GAPS = 30
 _FFT_COST = 60
 
 
-def fill(frame: Frame, filter_: Filter, model: Model, exact: bool) -> tuple[NDArray, NDArray]:
-    """Return the image with its gaps filled, and the x and y of the sources completed in them.
-
-    Unless `exact`, the image's edges are merely reflected.
-    """
-    image = frame.data.copy()
-    sources = take_partial_sources(image, frame, model.profile, filter_.colour)
+def fill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: bool) -> None:
+    """Fill the gaps of an image of the background. Unless `exact`, edges are merely reflected."""
     blank(image, frame.bad)
-    white = filter_.spectrum.is_white
-    gaps = int(np.count_nonzero(frame.bad)) - (frame.bad.size - frame.shape[0] * frame.shape[1])
+    if filter_.spectrum.is_white:
+        return
+    gaps = int(np.count_nonzero(frame.bad[frame.inner]))
     if gaps:
-        _guess(image, frame, gaps, _LIT if white else None)
-    if not white:
-        _mirror(image, frame)
-        if gaps > _FEW_GAPS or exact:
-            _relax(image, frame, filter_, model)
-    add_stamps(image, source_stamps(model.profile), *np.array(sources.T, order="C"))
-    return image, sources[:, :2]
+        _guess(image, frame, gaps)
+    _mirror(image, frame)
+    if gaps > _FEW_GAPS or exact:
+        _relax(image, frame, filter_, model, _STEPS if exact else _FURTHER_STEPS)
 
 
-def _guess(image: NDArray, frame: Frame, gaps: int, lit: float | None) -> None:
-    """Fill the gaps smoothly; with `lit`, only where that gives so many sigma."""
+def refill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: bool) -> None:
+    """Improve gaps that were filled before the pixels about them changed."""
+    if exact or np.count_nonzero(frame.bad[frame.inner]) > _FEW_GAPS:
+        _relax(image, frame, filter_, model, _FURTHER_STEPS)
+
+
+def _guess(image: NDArray, frame: Frame, gaps: int) -> None:
+    """Fill the gaps smoothly."""
     boxes = [frame.inner]
     if gaps <= _FEW_GAPS:
         # A few hot pixels need only their own surroundings.
@@ -62,10 +59,7 @@ def _guess(image: NDArray, frame: Frame, gaps: int, lit: float | None) -> None:
         corners = zip(rows + frame.pad - 4, columns + frame.pad - 4, strict=True)
         boxes = [np.s_[y : y + 9, x : x + 9] for y, x in corners]
     for box in boxes:
-        guess, bad = smooth_fill(image[box], frame.bad[box]), frame.bad[box]
-        if lit is not None:
-            bad = bad & (guess > np.float32(lit) * frame.pixel_noise[box])
-        np.copyto(image[box], guess, where=bad)
+        np.copyto(image[box], smooth_fill(image[box], frame.bad[box]), where=frame.bad[box])
 
 
 def smooth_fill(image: NDArray, bad: NDArray) -> NDArray:
@@ -118,7 +112,7 @@ def _mirror(image: NDArray, frame: Frame) -> None:
         lines[stop : stop + depth] = lines[stop - depth : stop][::-1] * fade
 
 
-def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model) -> None:
+def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model, steps: int) -> None:
     """Move the gaps near the core towards their most probable values."""
     reach = len(filter_.kernel) // 2
     box = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in frame.core)
@@ -130,7 +124,7 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model) -> None:
     kernel = _inverse_covariance(filter_.spectrum, model, half)
     inside = np.count_nonzero(free[frame.inner])
     if min(frame.shape) < 20 * half or inside * kernel.size > _FFT_COST * image.size:
-        _solve(image, free, kernel)
+        _solve(image, free, kernel, steps)
         return
     # Narrow bands along the edges cost far less than the whole image.
     for turn in (np.asarray, np.transpose):
@@ -139,15 +133,17 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model) -> None:
         for edge in (frame.pad, frame.pad + size):
             band = slice(max(edge - 2 * half, 0), edge + 2 * half)
             outside = (np.arange(len(lines))[band] < edge) == (edge == frame.pad)
-            _solve(lines[band], loose[band] & outside[:, None], turn(kernel), _EDGE_SOLVED)
-    _solve(image, np.pad(free[frame.inner], _padding(frame)), kernel)
+            _solve(lines[band], loose[band] & outside[:, None], turn(kernel), steps, _EDGE_SOLVED)
+    _solve(image, np.pad(free[frame.inner], _padding(frame)), kernel, steps)
 
 
 def _padding(frame: Frame) -> list[tuple[int, int]]:
     return [(s.start, size - s.stop) for s, size in zip(frame.inner, frame.bad.shape, strict=True)]
 
 
-def _solve(image: NDArray, free: NDArray, kernel: NDArray, goal: float = _SOLVED) -> None:
+def _solve(
+    image: NDArray, free: NDArray, kernel: NDArray, steps: int, goal: float = _SOLVED
+) -> None:
     """Lower the image's energy under an inverse covariance, by conjugate gradients."""
     pixels = np.flatnonzero(free)
     if not pixels.size:
@@ -169,7 +165,7 @@ def _solve(image: NDArray, free: NDArray, kernel: NDArray, goal: float = _SOLVED
     force = -stiffness(trial)
     direction, trial, total = force, np.zeros(shape, np.float32), np.zeros(rows.size)
     size = start = float(np.sum(force**2))
-    for _ in range(_STEPS):
+    for _ in range(steps):
         if size <= goal * start:
             break
         trial.ravel()[pixels] = direction
@@ -184,8 +180,7 @@ def _solve(image: NDArray, free: NDArray, kernel: NDArray, goal: float = _SOLVED
 
 def _inverse_covariance(spectrum: Spectrum, model: Model, half: int) -> NDArray:
     """Square a compact whitening kernel, which keeps the result positive definite."""
-    power = trusted_power(spectrum, model, np.hypot(*wavenumbers(int(fft.next_fast_len(6 * half)))))
-    whitening = np.pad(compact_kernel(np.sqrt(power.min() / power), half), half)
+    whitening = np.pad(whitening_kernel(spectrum, model, half), half)
     squared = convolve(whitening, transform(whitening, whitening.shape))
     return squared.astype(np.float32)
 

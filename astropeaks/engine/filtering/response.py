@@ -23,11 +23,14 @@ from astropeaks.numerics.convolution import (
 )
 from astropeaks.numerics.interpolation import RADIUS, apparent_powers, summit
 from astropeaks.numerics.jit import compiled, subroutine
-from astropeaks.numerics.stamps import source_stamps
+from astropeaks.numerics.stamps import envelope_of, source_stamps
 from astropeaks.theory.statistics import PeakStatistics
 
 # A background is red if its power rises by this factor from the sources' scale to five times that.
 _RED = 2.0
+
+# In white noise, wings beyond this many FWHM add nothing to the S/N.
+_WHITE_REACH = 3.0
 
 
 class Response(NamedTuple):
@@ -42,8 +45,6 @@ class Response(NamedTuple):
     curvature_weight: float
     height_noise: float  # the rms of the filtered image over that of the amplitude
     shear_noise: float  # the same for each component of the shear
-    lumpiness: float  # the same for the unfiltered image, lightly smoothed, about its surroundings
-    smoothing_step: int  # the spacing of the 3×3 binomial kernel that smooths it
     metric: tuple[float, float, float]  # xx, xy and yy of the axes that make the noise round
 
 
@@ -74,7 +75,19 @@ class Filter:
     correlation_area: float  # pixels to an independent sample of the filtered variance
     sky_area: float  # pixels over which the mean of the filtered noise is as uncertain as one is
     skew_share: float  # the share of the skewness of white pixel noise that the filter keeps
-    colour: float  # the noise of a plain least-squares amplitude, over that in white noise
+    plain_noise: float  # the rms of a plain least-squares amplitude, over that of an amplitude
+    fine_share: float  # the rms of a pixel as mixed differences show it, over that of an amplitude
+
+    def seed_level(self, snr: float) -> float:
+        """Return the lowest pixel, over the noise of an amplitude, under a peak of this S/N."""
+        if snr < 1:
+            return -np.inf
+        statistics = self.statistics
+        correlation = 1 / statistics.phi_rms
+        height = snr * correlation - 4 * np.sqrt(max(1 - correlation**2, 0))
+        # A sharp peak that stands on the corner of four pixels is this much lower in all of them.
+        corner = np.exp(-0.5 * statistics.rho**2 / statistics.theta_m**2) * 0.97
+        return float((height * corner if height > 0 else height) * statistics.phi_rms)
 
     def apply(self, image: NDArray) -> NDArray:
         """Filter a padded, single-precision image."""
@@ -96,6 +109,12 @@ def trusted_power(spectrum: Spectrum, model: Model, q: NDArray) -> NDArray:
     # Tripling that level costs a few per cent, and keeps the filter from the profile's tail too.
     floor = (2 * model.profile_error) ** 2
     return power / spectrum(half_height) + np.clip(2 * tail, floor / 25, floor)
+
+
+def whitening_kernel(spectrum: Spectrum, model: Model, half: int) -> NDArray:
+    """Return a kernel of a given radius that makes the background about white."""
+    power = trusted_power(spectrum, model, np.hypot(*wavenumbers(int(fft.next_fast_len(6 * half)))))
+    return compact_kernel(np.sqrt(power.min() / power), half)
 
 
 def build_filter(model: Model, spectrum: Spectrum) -> Filter:
@@ -141,13 +160,10 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
         height_weight, curvature_weight = 1.0, 0.0
     gain = sigma0 / phi_rms
 
-    step = max(1, int(fwhm / 4 + 0.5))
-    lumps = (np.cos(qx * step / 2) * np.cos(qy * step / 2)) ** 4
-    lumps = lumps * np.minimum(q2 * fwhm**2 / 2, 1)
     stamps = _filtered_stamps(model.profile, transfer, half)
     response = Response(
         stamps,
-        _envelope(stamps),
+        envelope_of(stamps),
         np.zeros((*stamps.shape[:2], 4)),
         float(fwhm),
         float(model.profile.widths[0]),
@@ -155,14 +171,13 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
         float(curvature_weight),
         float(phi_rms),
         float(sigma2 / gain / np.sqrt(8)),
-        float(np.sqrt(np.sum(power * counts * lumps)) / gain),
-        step,
         (float(metric[0, 0]), float(metric[0, 1]), float(metric[1, 1])),
     )
     _calibrate(response)
     softness = np.linalg.inv(_second_moments(signal, qx, qy))
     detector = noise * (height_weight + curvature_weight * q2) ** 2
     plain = np.abs(source_modes) ** 2 * counts
+    mixed = (2 * np.sin(qx / 2) * np.sin(qy / 2)) ** 2
     return Filter(
         kernel,
         spectrum,
@@ -175,17 +190,19 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
         correlation_area=float(np.sum(detector**2 / counts) / detector.sum() ** 2),
         sky_area=float(noise[0, 0] * size**2 / sigma0**2),
         skew_share=float(np.sum(kernel**3) * (power.min() / sigma0**2) ** 1.5),
-        colour=float(np.sqrt(np.sum(plain * power) / plain.sum())),
+        plain_noise=float(np.sqrt(np.sum(plain * power)) / plain.sum() / gain),
+        fine_share=float(np.sqrt(np.sum(mixed * power * counts)) / gain),
     )
 
 
 def _kernel(model: Model, spectrum: Spectrum, source: NDArray) -> NDArray:
     if model.kernel is None and spectrum.is_white:
-        return source[::-1, ::-1]
+        trim = max(len(source) // 2 - int(np.ceil(_WHITE_REACH * model.profile.widths[0])) - 1, 0)
+        return source[::-1, ::-1][trim : len(source) - trim, trim : len(source) - trim]
     if model.kernel is not None and not hasattr(model.kernel, "fourier"):
         array = np.asarray(model.kernel.array, dtype=float)
         return np.pad(array, [(0, 1 - size % 2) for size in array.shape])
-    size = int(fft.next_fast_len(3 * model.reach, real=True))
+    size = int(fft.next_fast_len(max(3 * model.reach, len(source)), real=True))
     qx, qy = wavenumbers(size)
     modes = transform(source, (size, size))
     if model.kernel is None:
@@ -220,15 +237,6 @@ def _filtered_stamps(profile: Profile, transfer: NDArray, half: int) -> NDArray:
     centred = (transfer * np.exp(-1j * half * (qx + qy))).astype(np.complex64)
     stamps = fft.irfft2(_stamp_modes(profile, size) * centred, (size, size))
     return np.ascontiguousarray(stamps[..., : 2 * half + 1, : 2 * half + 1])
-
-
-def _envelope(stamps: NDArray) -> NDArray:
-    half = stamps.shape[2] // 2
-    offsets = np.abs(np.arange(-half, half + 1))
-    largest = np.zeros(half + 1)
-    rings = np.maximum(offsets[:, None], offsets).ravel()
-    np.maximum.at(largest, rings, np.abs(stamps).max(axis=(0, 1)).ravel().astype(float))
-    return np.ascontiguousarray(np.maximum.accumulate(largest[::-1])[::-1])
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""Learn the background from samples of an image, with the sources kept out of it."""
+"""Learn the source and the background from samples of an image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,16 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.background.photons import filtered_skewness
-from astropeaks.engine.background.spectrum import measure_spectrum
-from astropeaks.engine.extraction.rounds import ROUGH, extract
+from astropeaks.engine.background.spectrum import has_diffuse_light, measure_spectrum
+from astropeaks.engine.extraction.rounds import GLANCE, ROUGH, Effort, Extraction, extract
+from astropeaks.engine.extraction.start import Start
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter, build_filter
+from astropeaks.engine.learning.errors import doubt_of, photon_variance
+from astropeaks.engine.learning.locus import find_locus
+from astropeaks.engine.learning.psf import Psf, learn_psf
+from astropeaks.engine.learning.spots import fitted_spots, raw_spots
+from astropeaks.engine.learning.windows import sample_windows
 from astropeaks.engine.model import Model
-from astropeaks.engine.prepare.frame import Frame, Image, prepare
+from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
+from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
-# Up to four windows of this size give the filter's S/N to 0.2%, whatever the image's size.
-_WINDOW_FWHM, _WINDOW_PIXELS, _MOST_WINDOWS = 40.0, 192, 4
+_MOST_TRIALS, _CLEAR_STARS = 3, 20
+
+# Another trial is not worth its time once the profile has changed by less than a quarter of its doubt,
+# as an rms and within these limits, and the spectrum by less than this factor.
+_SETTLED_PROFILE, _SETTLED_SPECTRUM = (0.005, 0.02), 1.5
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,8 @@ class Background:
 
     Attributes
     ----------
+    model : Model
+        With what the stars have told.
     filter : Filter
         The filter, with the spectrum that it was built for.
     pixel_noise : float
@@ -33,12 +45,26 @@ class Background:
         False for an image without noise, whose `pixel_noise` is that of rounding.
     skewness : float
         Of the filtered noise, as far as it comes from counting photons.
+    psf : Psf or None
+        Where the profile came from, if it was to be learned.
+    start : Start or None
+        The last trial, if that was of the whole image.
+    frame : Frame or None
+        The whole image as it was prepared, if it was.
     """
 
+    model: Model
     filter: Filter
     pixel_noise: float
     noisy: bool
     skewness: float = 0.0
+    psf: Psf | None = None
+    start: Start | None = None
+    frame: Frame | None = None
+
+    def for_parts(self) -> "Background":
+        """Return this without what belongs to the pixels of the whole image."""
+        return replace(self, start=None, frame=None)
 
     @property
     def amplitude_noise(self) -> float:
@@ -46,82 +72,147 @@ class Background:
         return self.pixel_noise * self.filter.gain
 
 
-def sample_windows(image: Image, width: int) -> list[Image]:
-    """Return a few square windows, far apart and as full of data as can be, or the whole image."""
-    height, length = image.data.shape
-    if height * length <= 1.5 * _MOST_WINDOWS * width**2:
-        return [image.cut((slice(0, height), slice(0, length)))]
-    starts = [
-        np.unique(np.clip((np.arange(n) + 0.5) * size / n - width / 2, 0, None).astype(int))
-        for size in (height, length)
-        for n in [int(np.clip(size // width, 1, 8))]
-    ]
-    corners = np.array([(y, x) for y in starts[0] for x in starts[1]])
-    step = max(1, width // 12)
-    worth = np.array(
-        [_worth(image.cut(np.s_[y : y + width : step, x : x + width : step])) for y, x in corners]
-    )
-    corners = corners[worth >= 0.9 * worth.max()]
-    # Near the middle of each quadrant, so that no one kind of region has all the say.
-    aims = np.array([[1, 1], [3, 3], [1, 3], [3, 1]]) * [height / 4, length / 4] - width / 2
-    chosen = {int(np.argmin(np.hypot(*(corners - aim).T))) for aim in aims}
-    return [image.cut(np.s_[y : y + width, x : x + width]) for y, x in corners[sorted(chosen)]]
-
-
-def _worth(sample: Image) -> float:
-    """Return the share of pixels that are good and not part of a constant fill."""
-    good = np.isfinite(sample.data)
-    if sample.mask is not None:
-        good &= ~sample.mask.astype(bool)
-    values = sample.data[good]
-    return float(np.count_nonzero(values[1:] != values[:-1]) / good.size)
-
-
-def sample_frames(image: Image, model: Model, whole: Frame | None = None) -> list[Frame]:
-    """Prepare the parts of an image from which to learn; `whole` serves if it is small."""
-    width = int(max(_WINDOW_PIXELS, min(_WINDOW_FWHM * model.profile.fwhm, 1700)))
-    windows = sample_windows(image, width)
-    if whole is not None and windows[0].data.shape == image.data.shape:
-        return [whole]
-    return [prepare(window, model) for window in windows]
-
-
-def learn(image: Image, model: Model, whole: Frame | None = None) -> Background:
-    """Measure the spectrum and the pixel noise, and build the filter.
-
-    `whole` is the image already prepared, which serves if it is small.
-    """
-    frames = sample_frames(image, model, whole)
+def learn(image: Image, given: Model) -> Background:
+    """Learn the source and the background in turn, each from what a fit of the other leaves."""
+    shape = image.data.shape[0], image.data.shape[1]
+    model, psf, frames = given, None, _frames(image, given)
+    if isinstance(guess := given.profile, GaussianProfile) and given.learning == "profile":
+        psf = learn_psf(raw_spots(frames, guess), guess, shape)
+        model = replace(given, profile=psf.profile, variation=psf.variation)
+        frames = frames if _suits(frames[0], model) else _frames(image, model)
     noisy = [frame for frame in frames if frame.noisy]
-    if not noisy:
-        floor = max(frame.floor * frame.scale for frame in frames)
-        return Background(build_filter(model, model.spectrum or Spectrum.white()), floor, False)
-    pixel_noise = _quiet_noise(noisy, [frame.cell_noise for frame in noisy])
-    filled = [smooth_fill(f.data, f.bad) if f.bad[f.inner].any() else f.data for f in noisy]
-    spectrum = _spectrum(noisy, filled, model, pixel_noise)
-    if not spectrum.is_white:
-        # Sources redden the spectrum, but its filter is good enough to find them.
-        matched = replace(model, kernel=None, spectrum=None)
-        filter_ = build_filter(matched, spectrum)
-        found = [extract(frame, matched, filter_, ROUGH) for frame in noisy]
-        if model.kernel is model.spectrum is None and not any(len(f.sources) for f in found):
-            return _described(noisy, model, filter_, pixel_noise)
-        images = [extraction.background() for extraction in found]
-        spectrum = _spectrum(noisy, images, model, pixel_noise)
-        cells = [f.mesh.clipped(image, f.bad)[1] for f, image in zip(noisy, images, strict=True)]
-        pixel_noise = min(pixel_noise, _quiet_noise(noisy, cells))
-    return _described(noisy, model, build_filter(model, model.spectrum or spectrum), pixel_noise)
-
-
-def _described(
-    frames: Sequence[Frame], model: Model, filter_: Filter, pixel_noise: float
-) -> Background:
+    pixel_noise = quiet_noise(noisy or frames, [frame.cell_noise for frame in noisy or frames])
+    spectrum = _first_spectrum(noisy, model, pixel_noise)
+    frames, filter_ = noisy or frames, None
+    starts: list[Start | None] = [None] * len(frames)
+    effort = GLANCE
+    for _ in range(_MOST_TRIALS if model.learning != "nothing" else 1 + model.artefacts):
+        filter_, trials = _trials(frames, model, spectrum, effort, starts)
+        # The first sky has taken in the light of a crowd, or of wings.
+        has_wings = psf is not None and psf.kind != "gaussian"
+        if effort is GLANCE and (has_wings or any(trial.is_crowded for trial in trials)):
+            # A fit that went on would cover cirrus with stars, and leave no sign of it.
+            effort, seen = ROUGH, _spectrum_left(trials, model, pixel_noise) if noisy else spectrum
+            if has_diffuse_light(model, seen):
+                spectrum, starts = seen, [None] * len(frames)
+            else:
+                starts = [Start.after(trial.fit, trial.limit) for trial in trials]
+            filter_, trials = _trials(frames, model, spectrum, effort, starts)
+        before = model, spectrum
+        if noisy and (model.artefacts or any(len(trial.fit.entries) for trial in trials)):
+            spectrum = _spectrum_left(trials, model, pixel_noise)
+            cells = [
+                t.fit.frame.mesh.clipped(t.fit.scene.residual, t.fit.scene.bad)[1] for t in trials
+            ]
+            pixel_noise = min(pixel_noise, quiet_noise(frames, cells))
+        model, psf = _from_stars(trials, model, given, psf, shape)
+        goes_on = model.artefacts and spectrum.is_white == before[1].is_white
+        starts = [Start.after(trial.fit, trial.limit) if goes_on else None for trial in trials]
+        if _is_settled(before, (model, spectrum)):
+            break
+    is_same = (
+        before[1] is spectrum
+        and before[0].profile is model.profile
+        and model.kernel is model.spectrum is None
+    )
+    filter_ = filter_ if filter_ and is_same else build_filter(model, model.spectrum or spectrum)
     # The pixels of a resampled image are not independent.
-    skewness = filtered_skewness(frames, filter_) if model.artefacts else 0.0
-    return Background(filter_, pixel_noise, True, skewness)
+    skewness = (
+        filtered_skewness([t.fit.leftover for t in trials], filter_)
+        if noisy and model.artefacts
+        else 0.0
+    )
+    background = Background(model, filter_, pixel_noise, bool(noisy), skewness, psf)
+    # Padding goes with the filter's reach, and a patch of the sphere is changed after this.
+    is_whole = frames[0].shape == shape and model.artefacts
+    same_frame = frames[0] if _suits(frames[0], model) else None
+    return replace(background, start=starts[0], frame=same_frame) if is_whole else background
 
 
-def _quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
+def _trials(
+    frames: Sequence[Frame],
+    model: Model,
+    spectrum: Spectrum,
+    effort: Effort,
+    starts: Sequence[Start | None],
+) -> tuple[Filter, list[Extraction]]:
+    matched = replace(model, kernel=None, spectrum=None)
+    filter_, pairs = build_filter(matched, spectrum), zip(frames, starts, strict=True)
+    return filter_, [extract(frame, matched, filter_, effort, start) for frame, start in pairs]
+
+
+def _suits(frame: Frame, model: Model) -> bool:
+    """Say whether a frame that was prepared for another width will do."""
+    return model.reach <= 2 * frame.pad <= 3 * padding(model)
+
+
+def _frames(image: Image, model: Model) -> list[Frame]:
+    return [prepare(window, model) for window in sample_windows(image, model)]
+
+
+def _first_spectrum(frames: Sequence[Frame], model: Model, pixel_noise: float) -> Spectrum:
+    """Return the spectrum whose filter is to uncover the background."""
+    if model.artefacts or not frames:  # a detector's image is more often stars on white noise
+        return Spectrum.white()
+    filled = [smooth_fill(f.data, f.bad) if f.bad[f.inner].any() else f.data for f in frames]
+    return _spectrum(frames, filled, model, pixel_noise, 0.0)
+
+
+def _spectrum_left(trials: Sequence[Extraction], model: Model, pixel_noise: float) -> Spectrum:
+    frames = [trial.fit.leftover for trial in trials]
+    filled = [smooth_fill(f.data, f.bad) if f.bad[f.inner].any() else f.data for f in frames]
+    stars = np.mean(
+        [
+            t.faint_stars.seen.mean() * min(t.fit.frame.scale / pixel_noise, 1e15) ** 2
+            for t in trials
+        ]
+    )
+    return _spectrum(frames, filled, model, pixel_noise, float(stars))
+
+
+def _from_stars(
+    trials: Sequence[Extraction],
+    model: Model,
+    given: Model,
+    psf: Psf | None,
+    shape: tuple[int, int],
+) -> tuple[Model, Psf | None]:
+    """Return the model with what the stars of the trials tell, as far as it is to be learned."""
+    if model.learning == "nothing":
+        return model, psf
+    spots = fitted_spots(trials)
+    # Lone stars that are clearly Gaussian will be no different without their neighbours.
+    is_known = (
+        psf is not None
+        and psf.kind == "gaussian"
+        and psf.variation is None
+        and len(psf.stars) >= _CLEAR_STARS
+    )
+    is_known &= not any(trial.is_crowded for trial in trials)
+    if psf is not None and isinstance(given.profile, GaussianProfile) and not is_known:
+        psf = learn_psf(spots, given.profile, shape)
+        model, stars = replace(model, profile=psf.profile, variation=psf.variation), psf.stars
+    else:
+        found = find_locus(spots.table, model.profile.fwhm, shape)
+        stars = spots.table[:0] if found is None else found[1]
+    photons = photon_variance(trials) if trials[0].fit.frame.noisy else None
+    photons = given.photon_variance if photons is None else photons
+    return replace(model, photon_variance=photons, doubt=doubt_of(trials, stars, photons)), psf
+
+
+def _is_settled(before: tuple[Model, Spectrum], now: tuple[Model, Spectrum]) -> bool:
+    fwhm = now[0].profile.fwhm
+    offsets = np.linspace(-3, 3, 19) * fwhm
+    old, new = (model.profile.on_grid(offsets, offsets) for model, _ in (before, now))
+    ratio = np.divide(
+        *(spectrum(np.array([1.0, 2.0, 4.0]) / fwhm) for _, spectrum in (before, now))
+    )
+    least = np.clip(now[0].doubt / 4, *_SETTLED_PROFILE)
+    is_alike = np.linalg.norm(new - old) < least * np.linalg.norm(new)
+    return bool(is_alike and ratio.max() < _SETTLED_SPECTRUM * ratio.min())
+
+
+def quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
     """Return the rms of the frames' cells away from galaxies, crowding and shallow parts."""
     cells = np.concatenate(
         [
@@ -138,7 +229,11 @@ def _quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
 
 
 def _spectrum(
-    frames: Sequence[Frame], images: Sequence[NDArray], model: Model, pixel_noise: float
+    frames: Sequence[Frame],
+    images: Sequence[NDArray],
+    model: Model,
+    pixel_noise: float,
+    stars: float,
 ) -> Spectrum:
     """Measure the spectrum of images that go with the frames, in the data's unit."""
     images = [
@@ -146,5 +241,5 @@ def _spectrum(
         for image, frame in zip(images, frames, strict=True)
     ]
     bad = [frame.bad[frame.inner] for frame in frames]
-    spectrum = measure_spectrum(images, bad, model) or Spectrum.white()
+    spectrum = measure_spectrum(images, bad, model, stars) or Spectrum.white()
     return Spectrum(spectrum.q, spectrum.power * float(np.clip(pixel_noise, 1e-100, 1e100)) ** 2)

@@ -1,6 +1,6 @@
 """First stage: put an image on a standard footing, without its sky and its bad pixels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,17 +38,21 @@ class Image:
         The rms of each pixel, in the unit of `data`. Non-finite ones are masked.
     core : tuple of slice, optional
         The part whose peaks are wanted, the rest being margin. By default all of it.
+    origin : tuple of int
+        The row and column, in the whole image, of this part's first pixel.
     """
 
     data: NDArray
     mask: NDArray | None = None
     error: NDArray | None = None
     core: tuple[slice, slice] | None = None
+    origin: tuple[int, int] = (0, 0)
 
     def cut(self, box: tuple[slice, slice], core: tuple[slice, slice] | None = None) -> "Image":
         """Return a view of a part of the image."""
         mask, error = (None if part is None else part[box] for part in (self.mask, self.error))
-        return Image(self.data[box], mask, error, core)
+        origin = self.origin[0] + (box[0].start or 0), self.origin[1] + (box[1].start or 0)
+        return Image(self.data[box], mask, error, core, origin)
 
     def pixels(self, key: Any) -> tuple[NDArray, NDArray]:
         """Return a part of the image, and which of its pixels are unmasked and finite."""
@@ -78,11 +82,19 @@ class Frame:
     pixel_noise: NDArray  # an upper estimate for each pixel, safe beside a step in the noise
     floor: float  # the least noise that can be told from rounding
     noisy: bool
+    origin: tuple[int, int]  # the row and column, in the whole image, of the padded arrays' first
 
     @property
     def inner(self) -> tuple[slice, slice]:
         """Where the image lies in the padded arrays."""
         return slice(self.pad, self.pad + self.shape[0]), slice(self.pad, self.pad + self.shape[1])
+
+    def near_core(self, x: NDArray, y: NDArray, distance: float) -> NDArray:
+        """Say which positions of the padded arrays are in the core, or within a distance of it."""
+        inside = np.ones(len(x), bool)
+        for place, side in zip((y + 0.5, x + 0.5), self.core, strict=True):
+            inside &= (place >= side.start - distance) & (place < side.stop + distance)
+        return inside
 
     @property
     def local_noise(self) -> NDArray:
@@ -90,18 +102,25 @@ class Frame:
         return np.maximum(median_filter(self.cell_noise), self.floor)
 
 
+def padding(model: Model) -> int:
+    """Return the pixels about an image that keep its filtered edges from wrapping."""
+    return max(6, model.reach // 2 + 3)
+
+
 def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
-    """Scale and pad an image, mask its artefacts and subtract its smooth sky.
+    """Scale and pad an image, mask its filled regions and subtract its smooth sky.
 
     `noisy` says whether the whole image has noise, which a constant part of it cannot tell.
     """
     shape = (image.data.shape[0], image.data.shape[1])
-    pad = max(6, model.reach // 2 + 3)
+    pad = padding(model)
     padded = (_fast(shape[0] + 2 * pad), _fast(shape[1] + 2 * pad))
     inner = (slice(pad, pad + shape[0]), slice(pad, pad + shape[1]))
     data, bad = np.zeros(padded, np.float32), np.ones(padded, bool)
     bad[inner] = _unusable(image)
     scale = _normalise(image.data, bad, data, inner)
+    if model.polarity < 0:
+        np.negative(data, out=data)
     flat = artefacts.flat_regions(data, bad)
     cell = max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
     mesh = Mesh.over(shape, pad, padded, cell)
@@ -129,13 +148,13 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     floor = 1e-12 if noisy else _floor(data)
     share = count / mesh.cell_area
     noise = mesh.interpolate(ndimage.maximum_filter(np.maximum(median_filter(rms), floor), 3))
-    frame = Frame(data, bad, error, pad, shape, core, scale, mesh, rms, share, noise, floor, noisy)
-    if model.artefacts:
-        _mask_artefacts(frame, model)
+    origin = image.origin[0] - pad, image.origin[1] - pad
+    cells = mesh, rms, share
     floor = _floor(data)
     if rms.min() < floor:
         np.maximum(noise, np.float32(floor), out=noise)
-    return replace(frame, floor=floor, noisy=bool(np.median(rms) > floor))
+    noisy = bool(np.median(rms) > floor)
+    return Frame(data, bad, error, pad, shape, core, scale, *cells, noise, floor, noisy, origin)
 
 
 def _from_rim_if_quieter(
@@ -260,13 +279,3 @@ def _plane(data: NDArray, skip: NDArray, mesh: Mesh) -> NDArray:
         slope = float(np.median(rises)) / (lag * step) if rises.size > 16 else 0.0
         ramps.append(slope * (np.arange(cells) - (cells - 1) / 2) * (edge[-1] - edge[0]) / cells)
     return np.add.outer(*ramps)
-
-
-def _mask_artefacts(frame: Frame, model: Model) -> None:
-    data, bad = frame.data, frame.bad
-    if frame.noisy:
-        rows, columns = artefacts.bad_lines(data, bad)
-        bad[rows], data[rows] = True, 0
-        bad[:, columns], data[:, columns] = True, 0
-    spikes = artefacts.spikes(data, bad, frame.pixel_noise, model.profile)
-    bad.flat[spikes], data.flat[spikes] = True, 0

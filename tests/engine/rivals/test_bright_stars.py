@@ -100,15 +100,16 @@ def test_a_bright_companion_is_resolved_in_an_undersampled_image():
     assert len(NeymanPearsonFinder(fwhm=1.7)(image)) == 2
 
 
-def test_the_user_is_told_when_the_default_cuts_remove_most_stars():
+def test_a_trailed_frame_keeps_its_stars_unless_they_are_said_to_be_round():
     rng = np.random.default_rng(1)
     y, x = np.ogrid[:300, :300]
-    trails = sum(100 * gaussian((x - a) / 9, (y - b) / 3) for a, b in star_grid(300, 50, rng))
-    with pytest.warns(AstropyUserWarning, match="ranges removed 25 sources and left 1"):
-        table = NeymanPearsonFinder(fwhm=3)(
-            add_sources(trails + rng.normal(size=trails.shape), 25, 25, 50, 3)
-        )
-    assert table.meta["n_cut_by_shape"] == 25
+    stars = star_grid(300, 50, rng)
+    trails = sum(100 * gaussian((x - a) / 9, (y - b) / 3) for a, b in stars)
+    image = add_sources(trails + rng.normal(size=trails.shape), 25, 25, 50, 3)
+    assert distances(stars, positions(NeymanPearsonFinder(fwhm=3)(image))).max() < 0.2
+    with pytest.warns(AstropyUserWarning, match=r"ranges removed 2\d sources and left"):
+        table = NeymanPearsonFinder(fwhm=3, psf="gaussian")(image)
+    assert table.meta["n_cut_by_shape"] + len(table) == 26
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,89 @@
+"""The part of the measured variance that is stars too faint to fit, and so is no background.
+
+Two things tell of them. If counts rise as 1/flux, the octave of stars above the limit has the
+variance of all that is below. And stars skew the filtered image upwards, as noise of no colour
+does. The noise that single pixels show is believed as far as both allow such stars to explain its
+difference from the measured one. Without the second, a fit that took peaks of the noise for stars
+would prove itself right. A fit of many stars also takes some noise away, which is given back.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.mesh import Mesh, collect, median_filter
+
+# Stars up to this S/N are in the octave above the limit.
+_FAINT = 9.0
+
+# A crowd hides about half of those stars.
+_HIDDEN = 2.0
+
+# Stars up to the limit, in sigma, that count as 1/flux have 0.67 of the variance for each unit of
+# skewness. More is allowed, since fitting skews the residual downwards.
+_CAP, _SHARE_PER_SKEW = 4.5, 2.0
+
+# Once the fit has settled, it has taken up all but about this share of their variance.
+UNABSORBED = 0.08
+
+
+class Stars(NamedTuple):
+    """The squared amplitudes of unfitted stars per pixel, in the sky's cells."""
+
+    counted: NDArray  # as the fitted ones imply
+    seen: NDArray  # as far as the skew of the residual bears that out
+
+
+def faint_star_power(
+    x: NDArray, y: NDArray, amplitude: NDArray, noise: NDArray, frame: Frame
+) -> NDArray:
+    """Return `Stars.counted`, from the fitted stars and the noise at each."""
+    mesh, faint = frame.mesh, (amplitude > 0) & (amplitude < _FAINT * noise)
+    shape = frame.cell_share.shape
+    cells = mesh.at(np.arange(np.prod(shape)).reshape(shape), x[faint], y[faint])
+    sums = np.bincount(cells, amplitude[faint] ** 2, np.prod(shape)).reshape(shape)
+    power = sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
+    # The median keeps out the pieces of a galaxy or a halo.
+    return _HIDDEN * ndimage.uniform_filter(median_filter(power), 3, mode="nearest")
+
+
+def skewed_share(filtered: NDArray, rms: NDArray, votes: NDArray, mesh: Mesh) -> NDArray:
+    """Return, for each cell, the most of its variance that stars can have, to judge by its skew."""
+    count, first, second, third = _powers(filtered, rms, votes, mesh.rows, mesh.columns)
+    mean = first / np.maximum(count, 1)
+    central = count, second - first * mean, third - 3 * second * mean + 2 * first * mean**2
+    count, second, third = (ndimage.uniform_filter(s, 3, mode="nearest") for s in central)
+    skewness = third * np.sqrt(np.maximum(count, 0) / np.maximum(second, 1e-6) ** 3)
+    return np.clip(_SHARE_PER_SKEW * skewness, 0, 1)
+
+
+@compiled
+def _powers(
+    image: NDArray, rms: NDArray, votes: NDArray, rows: NDArray, columns: NDArray
+) -> NDArray:
+    """Sum the powers, from 0 to 3, of each cell's capped pixels over their rms."""
+    out = np.zeros((4, len(rows) - 1, len(columns) - 1))
+    sums, cap = np.zeros((4, image.shape[1]), np.float32), np.float32(_CAP)
+    count, first, second, third = sums[0], sums[1], sums[2], sums[3]
+    for i in range(len(rows) - 1):
+        for y in range(rows[i], rows[i + 1]):
+            line, level, vote = image[y], rms[y], votes[y]
+            for x in range(len(line)):
+                value = np.float32(vote[x]) * min(max(line[x] / level[x], -cap), cap)
+                count[x] += np.float32(vote[x])
+                first[x] += value
+                second[x] += value * value
+                third[x] += value * value * value
+        collect(sums, columns, out, i)
+    return out
+
+
+def filtered_area(filter_: Filter) -> float:
+    """Return the variance that sources give the filtered image, for unit power."""
+    stamps = filter_.response.stamps
+    return float(np.sum(stamps[len(stamps) // 2, len(stamps) // 2].astype(float) ** 2))

@@ -1,0 +1,114 @@
+"""Rows and columns that lie above or below their neighbours, wholly or in part.
+
+Their offsets are subtracted, so that the stars on them are kept. What is too short or too uneven
+for that is left to the rivals.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.numerics.jit import compiled
+
+# A line is measured in stretches of about this many pixels.
+_STRETCH = 128
+
+# In standard errors, for a whole line and for a stretch: chance gives one in 10⁵ and one in 10⁷.
+_WHOLE, _PART = 4.5, 5.3
+
+# A line is compared with those this far to either side, so that two together stand out too.
+_GAP = 2
+
+# Differences are capped at this many of their sigma, so that stars have little say.
+_CAP = 2.0
+
+
+def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice, slice]) -> None:
+    """Subtract in place the offsets of the faulty rows and columns of an image without sky."""
+    rows, columns = _contrasts(data, bad, noise, _STRETCH)
+    for axis, (sums, counts) in enumerate([rows, columns.transpose(0, 2, 1)]):
+        lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
+        whole, parts = (_scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts)))
+        faulty = np.flatnonzero((np.abs(whole) > _WHOLE) | (np.abs(parts) > _PART).any(axis=1))
+        for line in faulty[np.argsort(-np.abs(whole[faulty]), kind="stable")]:
+            if inner[axis].start + 4 <= line < inner[axis].stop - 4:
+                _level(lines, skip, rms, int(line))
+
+
+def _scores(sums: NDArray, counts: NDArray) -> NDArray:
+    """Return sums in units of their scatter, which correlated noise and banding raise."""
+    scores = sums / np.sqrt(np.maximum(counts, 1))
+    used = counts >= 16
+    return (
+        used * scores / max(1.4826 * np.median(np.abs(scores[used])), 0.5)
+        if used.any()
+        else 0 * scores
+    )
+
+
+def _level(lines: NDArray, bad: NDArray, noise: NDArray, line: int) -> None:
+    """Find the stretch over which one line has an offset, and subtract that."""
+    good = np.flatnonzero(~bad[line])
+    beside = np.median(lines[[line - 4, line - 3, line - 2, line + 2, line + 3, line + 4]], axis=0)
+    excess, rms = (lines[line] - beside)[good], noise[line, good]
+    for sign in (1, -1):
+        start, stop = _likeliest_run(np.clip(sign * excess / rms, -_CAP, _CAP))
+        if stop - start < _STRETCH // 2:
+            continue
+        run, level = excess[start:stop], np.median(excess[start:stop])
+        # A spike or a bleed fades along its length, and its star must be left whole.
+        is_even = np.percentile(np.abs(run - level), 75) < 2 * np.median(rms) + 0.1 * abs(level)
+        is_clear = sign * level > _WHOLE * 1.4 * np.median(rms) / np.sqrt(stop - start)
+        three = (lines[line - 1 : line + 2] - beside)[:, good[start:stop]] * sign / np.median(rms)
+        if is_even and is_clear and not _is_starry(np.clip(three, -2 * _CAP, 2 * _CAP)):
+            lines[line, good[start:stop]] -= level
+
+
+def _is_starry(three: NDArray) -> bool:
+    """Say whether the middle of three lines, in sigma, is high because stars lie along it.
+
+    Its pixels then rise together, or the lines beside it are high too.
+    """
+    (below, level, above), own = three.mean(axis=1), three[1]
+    covariance, chance = np.mean(own[1:] * own[:-1]) - level**2, 2 / np.sqrt(len(own))
+    is_wide = min(below, above) > 0.25 * level + chance or max(below, above) > 1.5 * level
+    return bool(is_wide or covariance > level**2 + chance)
+
+
+def _likeliest_run(values: NDArray) -> tuple[int, int]:
+    """Return the run whose sum is the most significant, for any of a few heights."""
+    best, run = 0.0, (0, 0)
+    for height in (0.2, 0.5, 1.5):
+        total = np.r_[0, np.cumsum(height * (values - height / 2))]
+        rise = total - np.minimum.accumulate(total)
+        if rise.max() > best:
+            stop = int(rise.argmax())
+            best, run = rise.max(), (int(total[:stop].argmin()), stop)
+    return run
+
+
+@compiled
+def _contrasts(
+    data: NDArray, bad: NDArray, noise: NDArray, stretch: int
+) -> tuple[NDArray, NDArray]:
+    """For rows, then columns, sum and count each stretch's contrasts with its neighbours."""
+    height, width = data.shape
+    rows = np.zeros((2, height, width // stretch + 1), np.float32)
+    columns = np.zeros((2, height // stretch + 1, width), np.float32)
+    cap, half, gap = np.float32(_CAP), np.float32(0.5), np.uint64(_GAP)
+    for y in range(_GAP, height - _GAP):
+        part = y // stretch
+        for k in range(rows.shape[2]):
+            total = count = np.float32(0)
+            for x in range(
+                np.uint64(max(k * stretch, _GAP)), np.uint64(min((k + 1) * stretch, width - _GAP))
+            ):
+                value, scale = data[y, x], np.float32(0.8) / noise[y, x]
+                good = np.float32(not (bad[y, x] | bad[y - _GAP, x] | bad[y + _GAP, x]))
+                contrast = (value - half * (data[y - _GAP, x] + data[y + _GAP, x])) * scale
+                total, count = total + good * min(max(contrast, -cap), cap), count + good
+                good = np.float32(not (bad[y, x] | bad[y, x - gap] | bad[y, x + gap]))
+                contrast = (value - half * (data[y, x - gap] + data[y, x + gap])) * scale
+                columns[0, part, x] += good * min(max(contrast, -cap), cap)
+                columns[1, part, x] += good
+            rows[0, y, k], rows[1, y, k] = total, count
+    return rows, columns

@@ -1,0 +1,283 @@
+"""The fit of all the sources of one frame, which is improved in steps."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from astropeaks.engine.extraction.crowd import (
+    HIDDEN_SHARE,
+    add_peaks,
+    drop_hits,
+    enter_doubts,
+    settle,
+)
+from astropeaks.engine.extraction.groups import LINK, Group, new_group
+from astropeaks.engine.filtering.fill import fill, refill
+from astropeaks.engine.filtering.partial import footprint_radius, touch_gap
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.filtering.template import template_for
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.engine.rivals.galaxies import merge_galaxies, summits
+from astropeaks.engine.rivals.hits import add_spill, new_patches
+from astropeaks.engine.rivals.names import HIT
+from astropeaks.engine.scene import GONE, LOST, POINT, SOURCE, Scene, draw_sources
+from astropeaks.numerics.convolution import convolve, correlate_separable, transform
+from astropeaks.numerics.interpolation import find_extrema
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.neighbours import Cells, new_cells
+
+# Under a filter with side lobes, a hole this deep rings as a bright source does, and is fitted.
+_DEEP = 8.0
+
+# A source is fitted again once the residual under it has changed by this many sigma.
+_STIRRING = 0.4
+
+# Gaps are filled again once the sources beside them have changed by this share.
+_REFILL = 0.003
+
+# Sweeps of the groups in one round; the next round goes on from there.
+_SWEEPS = 3
+
+# Limits to the cost by which hits are rarer than stars. At first they are a little rarer.
+_LEAST_ODDS, _MOST_ODDS, _FIRST_ODDS = -2.0, 10.0, 6.0
+
+# Hills are counted over squares of this many FWHM.
+_CROWD_CELL = 20.0
+
+
+class Fit:
+    """The sources of a frame, and the images that they leave.
+
+    Attributes
+    ----------
+    scene : Scene
+    entries : ndarray of dtype SOURCE
+        The sources, and the peaks that lost to a rival.
+    """
+
+    def __init__(self, frame: Frame, model: Model, filter_: Filter, exact: bool) -> None:
+        self.frame, self.model, self.filter, self.exact = frame, model, filter_, exact
+        self.template = template_for(frame, model, filter_)
+        self.entries = np.zeros(0, SOURCE)
+        self.group: Group = new_group(self.template)
+        self.scene = _new_scene(frame, filter_)
+        self._background = np.zeros((1, 1), np.float32)  # what the gaps were last filled with
+        self._gaps, self._filled = (
+            frame.bad,
+            (0, 0.0),
+        )  # the gaps, their count, the light by them
+        self._masked = frame.bad  # before any hit
+        self._is_stale = False  # whether the scene's doubts and owners are out of date
+        self._last_odds = -np.inf  # at which all the sources were last tested for hits
+
+    @property
+    def sources(self) -> NDArray:
+        """The entries that are subtracted."""
+        # For records, `compress` and `take` are over ten times faster than indexing.
+        return self.entries.compress(self.entries["kind"] < LOST)
+
+    @property
+    def leftover(self) -> Frame:
+        """The frame without its sources and its hits."""
+        return replace(self.frame, data=self.scene.residual)
+
+    @property
+    def odds(self) -> float:
+        """The cost by which hits are rarer than stars; infinite if they are not looked for."""
+        if not (self.model.rivals and self.model.artefacts):
+            return np.inf
+        hits = np.count_nonzero((self.entries["kind"] == LOST) & (self.entries["rival"] == HIT))
+        stars = np.count_nonzero(self.entries["kind"] == POINT)
+        odds = 2 * np.log((stars + np.exp(_FIRST_ODDS / 2)) / (hits + 1))
+        return float(np.clip(odds, _LEAST_ODDS, _MOST_ODDS))
+
+    def cells(self, capacity: int) -> Cells:
+        """Return room to look up the neighbours of so many sources."""
+        return new_cells(self.scene.bad.shape, LINK * self.template.major, capacity)
+
+    def begin_with(self, stars: NDArray) -> None:
+        """Subtract sources that are known before any peak is sought."""
+        self.scene.residual[...] = self.scene.data
+        draw_sources(self.scene.residual, self.template, stars, -1.0)
+        self.entries, self._masked = stars, self.scene.bad.copy()
+        stars["unsettled"], self._is_stale = 1, bool(len(stars))
+
+    def fill_gaps(self) -> None:
+        """Fill the residual's gaps with the likeliest background; the data's get sources too."""
+        scene, frame = self.scene, self.frame
+        if not self.filter.spectrum.is_white:
+            gaps, sources = int(np.count_nonzero(scene.bad)), self.sources
+            rows, columns = (np.rint(sources[axis]).astype(np.int64) for axis in "yx")
+            beside = touch_gap(scene.bad, rows, columns, footprint_radius(self.model.profile) + 2)
+            # The rim of a tile's margin is too far from its core to matter.
+            beside &= frame.near_core(sources["x"], sources["y"], self.model.reach / 2)
+            light = float(np.abs(sources["amplitude"][beside]).sum())
+            if self._background.size == 1:
+                self._background = scene.residual.copy()
+                fill(self._background, frame, self.filter, self.model, self.exact)
+            elif gaps != self._filled[0] or abs(light - self._filled[1]) > _REFILL * light:
+                known = self._background * self._gaps  # the pixels of new hits start as sky
+                self._background = np.where(scene.bad, known, scene.residual)
+                refill(self._background, frame, self.filter, self.model, self.exact)
+            else:
+                gaps, light = self._filled
+            self._filled, self._gaps = (gaps, light), scene.bad.copy()
+        _set_gaps(scene.data, scene.residual, scene.bad, self._background)
+
+    def whiten(self) -> None:
+        """Bring the whitened residual up to date."""
+        scene, kernel = self.scene, self.template.whitening
+        if kernel.size > 1:
+            white = convolve(scene.residual, transform(kernel, scene.bad.shape))
+            self.scene = scene._replace(white=white)
+
+    def refilter(self) -> None:
+        """Bring the filtered residual up to date."""
+        self.fill_gaps()
+        self.scene = self.scene._replace(filtered=self.filter.apply(self.scene.residual))
+
+    def subtract_sky(self, levels: NDArray) -> None:
+        """Subtract more sky, given for each cell of the frame's mesh."""
+        scene, mesh = self.scene, self.frame.mesh
+        for image in (scene.data, scene.residual):
+            mesh.subtract(image, levels)
+        mesh.subtract(scene.filtered, levels * self.filter.kernel.sum())
+
+    def subtract_light(self, light: NDArray) -> None:
+        """Subtract an image of light that is no source's."""
+        for image in (self.scene.data, self.scene.residual):
+            image -= light
+        self.refilter()
+
+    def grow(self, level: float) -> int:
+        """Add the peaks above an S/N and fit all the sources again; return how many more there are."""
+        scene, template, model = self.scene, self.template, self.model
+        rings = self.filter.kernel.min() < -0.02 * self.filter.kernel.max()
+        hole = level if model.both_signs else max(_DEEP, level) if rings else np.inf
+        share = max(self.filter.seed_level(level), 0.1) / level
+        hidden = share * (HIDDEN_SHARE if len(self.entries) else 1.0)
+        seeds = find_extrema(scene.filtered, scene.noise, hidden * level, -hidden * hole)
+        if not (len(seeds) or len(self.entries)):
+            return 0
+        self.whiten()
+        scene, before = self.scene, len(self.entries)
+        seeds = seeds[np.argsort(-np.abs(scene.filtered.flat[seeds]), kind="stable")]
+        room = np.zeros(before + len(seeds) + 1, SOURCE)
+        # As bytes, since records are copied a field at a time.
+        room.view(np.uint8)[: self.entries.nbytes] = self.entries.view(np.uint8)
+        cells, patches = self.cells(len(room)), new_patches(template)
+        self._unsettle(room[:before])
+        if self._is_stale:
+            self._review(room[:before], np.inf)
+        levels, rivals = (level, hole, share), (bool(model.rivals), self.odds)
+        work = self.group, cells, patches
+        count = add_peaks(
+            scene, template, self.filter.response, seeds, room, before, levels, rivals, work
+        )
+        self.entries = room[:count]
+        settle(scene, template, self.entries, level, _SWEEPS, self.group, cells)
+        self.entries = self.entries.compress(self.entries["kind"] != GONE)
+        if abs((odds := self.odds) - self._last_odds) > 1:
+            self.entries["moved"], self._last_odds = 1, odds
+        self._review(self.entries, odds)
+        self.refilter()
+        return len(self.entries) - before
+
+    def _unsettle(self, entries: NDArray) -> None:
+        """Mark the sources whose residual or noise has changed since the last round began."""
+        pixels = tuple((entries[axis] + 0.5).astype(int) for axis in "yx")
+        misfit, noise = self.scene.filtered[pixels], self.scene.noise[pixels]
+        changed = np.abs(misfit - entries["last_misfit"]) > _STIRRING * noise
+        # More noise can make a faint source needless, and less lets doubts reach farther.
+        changed |= (noise > 1.1 * entries["last_noise"]) | (noise < entries["last_noise"] / 1.5)
+        self._is_stale |= bool(
+            np.count_nonzero(noise < entries["last_noise"] / 1.5) > 0.1 * len(noise)
+        )
+        entries["unsettled"] |= changed
+        entries["last_misfit"][changed], entries["last_noise"][changed] = (
+            misfit[changed],
+            noise[changed],
+        )
+
+    def _review(self, entries: NDArray, odds: float) -> None:
+        scene, template, self._is_stale = self.scene, self.template, False
+        if odds < np.inf:
+            drop_hits(scene, template, entries, odds, new_patches(template))
+        scene.doubt[:], scene.owner[:], scene.remoteness[:] = 0.0, -1, np.inf
+        enter_doubts(scene, entries, template)
+        if self.odds < np.inf:
+            hits = np.flatnonzero(scene.bad > self._masked)
+            charges = self.frame.data.flat[hits] - scene.data.flat[hits] + scene.residual.flat[hits]
+            add_spill(scene.doubt, hits, charges / template.pixel_share)
+
+    def merge_galaxies(self) -> int:
+        """Test the sources that share a hill against a galaxy; return how many galaxies won."""
+        scene, template = self.scene, self.template
+        points = np.flatnonzero(self.entries["kind"] == POINT)
+        if len(points) < 2 or not self.model.rivals:
+            return 0
+        stars = self.entries.take(points)
+        line = np.exp(
+            -((np.arange(-int(template.fwhm) - 1, int(template.fwhm) + 2) / template.fwhm) ** 2) * 4
+        )
+        hills = correlate_separable(scene.data, *[line.astype(np.float32)] * 2)
+        tops, hill, sizes = np.unique(
+            summits(hills, stars, template.fwhm), return_inverse=True, return_counts=True
+        )
+        order = np.lexsort([-np.abs(stars["amplitude"]), hill])
+        members, shared = points[order[sizes[hill[order]] > 1]], sizes > 1
+        starts = np.r_[0, np.cumsum(sizes[shared])]
+        densities = self._densities(*np.divmod(tops, hills.shape[1]))[shared]
+        merged = merge_galaxies(
+            scene, template, self.filter.response, self.entries, members, starts, densities
+        )
+        if merged:
+            self._is_stale = True
+            self.refilter()
+        return merged
+
+    def _densities(self, rows: NDArray, columns: NDArray) -> NDArray:
+        """Return the number of hills per square FWHM about each."""
+        side = _CROWD_CELL * self.template.fwhm
+        cell = (rows / side).astype(int), (columns / side).astype(int)
+        counts = np.zeros([int(size / side) + 1 for size in self.scene.bad.shape])
+        np.add.at(counts, cell, 1)
+        return ndimage.uniform_filter(counts, 3, mode="constant")[cell] / _CROWD_CELL**2
+
+
+def _new_scene(frame: Frame, filter_: Filter) -> Scene:
+    shape, block = frame.data.shape, max(1, int(filter_.response.fwhm * 0.7))
+    blocks = (shape[0] // block + 1, shape[1] // block + 1)
+    owner, remoteness = np.full(blocks, -1, np.int32), np.full(blocks, np.inf, np.float32)
+    residual, unknown = frame.data.copy(), np.zeros((1, 1), np.float32)
+    images = (
+        frame.data.copy(),
+        residual,
+        residual,
+        unknown,
+        frame.bad,
+        unknown,
+        unknown,
+        np.zeros(shape, "f4"),
+    )
+    rows, columns = frame.inner
+    bounds = columns.start - 1.4, columns.stop + 0.4, rows.start - 1.4, rows.stop + 0.4
+    return Scene(*images, owner, remoteness, block, bounds, np.zeros(64, np.float32))
+
+
+@compiled
+def _set_gaps(data: NDArray, residual: NDArray, bad: NDArray, background: NDArray) -> None:
+    is_zero, length = background.size == 1, 64
+    for y in range(len(bad)):
+        for start in range(0, bad.shape[1], length):
+            # Most stretches have no gap, which this finds without a branch.
+            stretch, count = bad[y, start : start + length], np.uint8(0)
+            for n in range(len(stretch)):
+                count |= np.uint8(stretch[n])
+            for x in range(start, start + len(stretch) if count else start):
+                if bad[y, x]:
+                    value = np.float32(0) if is_zero else background[y, x]
+                    data[y, x], residual[y, x] = data[y, x] - residual[y, x] + value, value

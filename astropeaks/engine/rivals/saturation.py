@@ -1,0 +1,144 @@
+"""Stars that reach the detector's ceiling: each is one source, with its top and bleed masked."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.engine.scene import FLAT_TOP, SOURCE
+from astropeaks.filters.profiles import Profile
+from astropeaks.numerics.moments import match_ellipses
+from astropeaks.numerics.regions import Regions
+from astropeaks.numerics.stamps import source_stamps
+
+# The ceiling varies by this much over a chip, once it has been flat-fielded.
+_CEILING = 0.8
+
+# Nothing under this many sigma is taken to be saturated.
+_LEAST_SIGMA = 25.0
+
+# A top is flat if it is this many times wider, in area, than a star's, and is this share of what
+# is above half of its height. For a Gaussian of any width the share is 0.32.
+_WIDER, _FLAT_SHARE = 1.8, 0.47
+
+# A top narrower than this many FWHM is placed better by its light than by its outline.
+_SMALL = 0.65
+
+# So many of the largest tops are tested for that.
+_MOST_TRIED = 12
+
+# A top is one disc if it is at most this many times as long as one of its area.
+_ROUND = 1.15
+
+# The model of a wide top is uncertain by this share of the ceiling, over this many of its radii.
+_DOUBT, _DOUBT_RADII = 0.3, 1.3
+
+# Real wings on a profile that has none would call for any amplitude.
+_MOST_OVERFLOW = 100.0
+
+Box = tuple[slice, slice]
+
+
+def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | None]:
+    """Return the saturated stars, and the pixels to mask."""
+    data, none = frame.data, (np.zeros(0, SOURCE), None)
+    ceiling = float(data.max())
+    if ceiling < _LEAST_SIGMA * np.median(frame.local_noise):
+        return none
+    pixels, star = np.flatnonzero(data > _CEILING * ceiling), source_stamps(profile)
+    least = max(_WIDER * np.mean(np.sum(star > _CEILING * star.max(), axis=(2, 3))) + 2, 5)
+    if len(pixels) < least:
+        return none
+    tops = Regions.of(pixels, data.shape[1])
+    cuts = (
+        _cut_out(tops, n, profile, data.shape)
+        for n in np.argsort(-tops.areas)[:_MOST_TRIED]
+        if tops.areas[n] >= least
+    )
+    if not any(_is_flat(data[box], top, ceiling) for box, top in cuts):
+        return none
+    # A hot pixel may reach the ceiling too, but has no light about it.
+    is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))
+    masked = np.zeros(data.shape, bool)
+    masked.flat[pixels[is_star[tops.labels]]] = True
+    return _stars(data, _discs(tops, is_star, profile, data.shape), ceiling, profile), masked
+
+
+def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, ...]) -> NDArray:
+    """Return the x, y and radius of the discs that make up the chosen tops."""
+    x, y, major = tops.moments()
+    radius = np.sqrt(tops.areas / np.pi)
+    # A disc's σ is half of its radius. A pair, a ring and a bleed are longer.
+    is_round = 2 * major < _ROUND * radius + 0.3
+    others = (_cut_out(tops, n, profile, shape) for n in np.flatnonzero(chosen & ~is_round))
+    parts = [disc for box, top in others for disc in _centres(top, box)]
+    return np.concatenate(
+        [np.column_stack([x, y, radius])[chosen & is_round], np.reshape(parts, (-1, 3))]
+    )
+
+
+def _cut_out(
+    tops: Regions, index: int, profile: Profile, shape: tuple[int, ...]
+) -> tuple[Box, NDArray]:
+    """Return a box about a top, with room for the light about it, and the top in that box."""
+    places = [axis[tops.labels == index] for axis in (tops.rows, tops.columns)]
+    width = int(profile.widths[0] + 0.3 * min(np.ptp(axis) + 1 for axis in places)) + 2
+    rows, columns = (
+        slice(max(axis.min() - width, 0), min(axis.max() + 1 + width, size))
+        for axis, size in zip(places, shape, strict=True)
+    )
+    top = np.zeros((rows.stop - rows.start, columns.stop - columns.start), bool)
+    top[places[0] - rows.start, places[1] - columns.start] = True
+    return (rows, columns), top
+
+
+def _is_flat(data: NDArray, top: NDArray, ceiling: float) -> bool:
+    parts, _ = ndimage.label(data > ceiling / 2)
+    thick = ndimage.binary_erosion(top, np.ones((2, 2))).any()
+    return bool(thick and top.sum() > _FLAT_SHARE * np.count_nonzero(parts == parts[top][0]))
+
+
+def _centres(top: NDArray, box: Box) -> list[tuple[float, float, float]]:
+    """Return x, y and the radius of each disc that makes up a top. A bleed is narrower."""
+    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(top))
+    smooth = ndimage.gaussian_filter(depth, 0.7)
+    rows, columns = np.nonzero(top & (smooth == ndimage.maximum_filter(smooth, 3)))
+    order = np.argsort(-smooth[rows, columns], kind="stable")
+    centres, covered = [], np.zeros(top.shape, bool)
+    for row, column in zip(rows[order], columns[order], strict=True):
+        level = smooth[row, column]
+        parts, _ = ndimage.label(smooth > min(level - 0.25, 0.85 * level))
+        part = parts == parts[row, column]
+        # A second disc has a waist between it and the first.
+        if not (part & covered).any():
+            weights = part * (smooth - min(level - 0.25, 0.85 * level))
+            y, x = ndimage.center_of_mass(weights)
+            radius = min(depth[part].max(), np.sqrt(top.sum() / np.pi))
+            centres.append((x + box[1].start, y + box[0].start, radius))
+        covered[row, column] = True
+    if not centres:
+        y, x = ndimage.center_of_mass(top)
+        centres.append((x + box[1].start, y + box[0].start, depth.max()))
+    return centres
+
+
+def _stars(data: NDArray, discs: NDArray, ceiling: float, profile: Profile) -> NDArray:
+    """Return the sources that reach the level of a top at the rim of each disc."""
+    x, y, radius = discs.T
+    stars, small = np.zeros(len(discs), SOURCE), np.flatnonzero(radius < _SMALL * profile.fwhm)
+    variance = radius[small] ** 2 + 1
+    starts = np.column_stack([x[small], y[small], 0 * small, variance, 0 * small, variance])
+    middles = match_ellipses(data, starts, 2.0 * profile.widths[0])
+    found = (middles[:, 2] > 0) & (np.hypot(*(middles - starts)[:, :2].T) < 1)
+    x[small[found]], y[small[found]] = middles[found, :2].T
+    radii = np.linspace(0, profile.reach, 100)
+    axes = profile.on_grid(radii, np.zeros(1))[0], profile.on_grid(np.zeros(1), radii)[:, 0]
+    rim = np.maximum(np.interp(radius, radii, np.mean(axes, axis=0)), 1e-12)
+    stars["x"], stars["y"], stars["sign"], stars["kind"] = x, y, 1, FLAT_TOP
+    stars["amplitude"] = stars["detector"] = ceiling * np.clip(_CEILING / rim, 1, _MOST_OVERFLOW)
+    stars["radius"], stars["size"] = (
+        int(profile.reach) + 2,
+        np.maximum(profile.widths[0], _DOUBT_RADII * radius),
+    )
+    stars["doubt"], stars["strength"] = _DOUBT * ceiling, 2 * ceiling
+    return stars

@@ -1,0 +1,52 @@
+"""A peak as a part of a diffraction spike, which runs through its star to the other side."""
+
+import numpy as np
+
+from astropeaks.engine.scene import FLAT_TOP, POINT, Scene, Source
+from astropeaks.numerics.interpolation import COS, SIN, bilinear
+from astropeaks.numerics.jit import subroutine
+from astropeaks.numerics.linear import ranked
+
+# Spikes, at a few thousandths of the peak, show along their length from about this S/N.
+_SPIKY = 1000.0
+
+# The spikes of a point source reach at most this share of its bound. What is brighter, and lies
+# opposite a peak, is another source.
+_SPIKE_SHARE = 0.2
+
+# Opposite spikes differ by about this share.
+_MISMATCH = 0.3
+
+
+@subroutine
+def spike_under(
+    scene: Scene, peak: Source, owner: Source, halo: float, most: float, noise: float, fwhm: float
+) -> tuple[float, float]:
+    """Return how far a spike stands above the owner's halo under a peak, and its variance."""
+    opposite = peak.sign * bilinear(scene.filtered, 2 * owner.x - peak.x, 2 * owner.y - peak.y)
+    height = opposite - halo if opposite - halo > 2.5 * noise else 0.0
+    if owner.kind == POINT:
+        height = min(height, _SPIKE_SHARE * most)
+    if owner.kind == FLAT_TOP or abs(owner.amplitude) > _SPIKY * noise:
+        along = _along_ray(scene, peak, owner, fwhm)
+        height = max(height, along if along > 1.2 * noise else 0.0)
+    height = min(height, most)
+    return height, (_MISMATCH * height) ** 2 + min(noise, height) ** 2
+
+
+@subroutine
+def _along_ray(scene: Scene, peak: Source, owner: Source, fwhm: float) -> float:
+    """Return how far a peak's ray, and the opposite one, stand above those 30° to either side."""
+    filtered, distance = scene.filtered, max(np.hypot(peak.x - owner.x, peak.y - owner.y), 1e-9)
+    count = 0
+    for offset in (-3.5, -2.0, 2.0, 3.5):
+        for side in (-1, 1):
+            share = side * max(1 + offset * fwhm / distance, 0.5)
+            dx, dy = share * (peak.x - owner.x), share * (peak.y - owner.y)
+            rise = bilinear(filtered, owner.x + dx, owner.y + dy)
+            for k in (2, -2):
+                x, y = dx * COS[k] - dy * SIN[k], dx * SIN[k] + dy * COS[k]
+                rise -= bilinear(filtered, owner.x + x, owner.y + y) / 2
+            scene.samples[count] = peak.sign * rise
+            count += 1
+    return (ranked(scene.samples, count, 3) + ranked(scene.samples, count, 4)) / 2
