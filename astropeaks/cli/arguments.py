@@ -15,8 +15,8 @@ IMAGE_OPTIONS = (
     "residual",
 )  # fmt: skip
 MAP_OPTIONS = (
-    "column", "beam", "frequency", "unit", "polarization", "frame", "variance", "hits",
-    "galactic_cut", "no_pixel_window", "limit_map", "source_mask",
+    "column", "beam", "frame", "variance", "hits", "galactic_cut", "no_pixel_window", "limit_map",
+    "source_mask",
 )  # fmt: skip
 ALL_CHIPS = "all"
 
@@ -103,7 +103,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--positions", type=_path, metavar="FILE",
         help="measure at these positions instead of searching: ra and dec, l and b, or an "
              "image's x and y")
-    add("--polarization", action="store_true", default=None,
+    add("--polarization", action="store_true",
         help="measure Q and U at each source, in a map or a cube that has them")
     add("--polarization-convention", type=str.lower, choices=["iau", "cosmo"],
         help="which sign U has in the file; by default its POLCCONV")

@@ -50,7 +50,9 @@ class Beside:
         self._planes: dict[str, dict[Plane, Plane]] = {}
         for name in (name for name in _ROLES if getattr(options, name)):
             planes, label = (
-                files.enter_context(open_planes(getattr(options, name))),
+                files.enter_context(
+                    open_planes(getattr(options, name), bool(options.polarization))
+                ),
                 self._label(name),
             )
             matched = {c: matching_plane(planes, _ROLES[name], c, chips, label) for c in searched}

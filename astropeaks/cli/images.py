@@ -25,7 +25,7 @@ from astropeaks.detection.observation import Observation, unpack
 from astropeaks.detection.psf_models import psf_images, psf_places
 from astropeaks.io import read_image
 from astropeaks.io.asdf import is_asdf
-from astropeaks.io.images import as_plane, choose_chips, open_planes, read_chip
+from astropeaks.io.images import FitsImage, as_plane, choose_chips, open_planes, read_chip
 from astropeaks.io.planes.roles import Plane, chip_label, chips_of
 from astropeaks.io.psf import image_file, psf_file, read_psf
 
@@ -45,6 +45,7 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         "gain": options.gain,
         "rivals": not options.no_rivals,
         "sign": options.sign,
+        "frequency": options.frequency,
     }
     if options.no_shape_cuts or options.positions:
         settings |= {"sharpness_range": None, "roundness_range": None}
@@ -60,16 +61,14 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     finder = NeymanPearsonFinder(**settings, xycoords=extras.xycoords)
 
     def search() -> Result:
-        mask, error = extras.mask, extras.error
+        given = {"mask": extras.mask, "error": extras.error, "polarization": options.polarization}
         wants_more = job.plot or job.psf_file or job.residual
-        inspection = finder.inspect(image, mask, error=error) if wants_more else None
-        catalog = (
-            inspection.catalog() if inspection else find_catalog(finder, image, mask, error=error)
-        )
+        inspection = finder.inspect(image, **given) if wants_more else None
+        catalog = inspection.catalog() if inspection else find_catalog(finder, image, **given)
         use_new_names(catalog)
         summary = _finish(catalog, extras.ids)
-        said, files = [*notes, _describe_beam(catalog.meta)], _products(job, inspection)
-        return Result(catalog, said, summary, inspection, images=files)
+        said = [*notes, _describe_beam(catalog.meta), *catalog.meta.get("notes", ())]
+        return Result(catalog, said, summary, inspection, images=_products(job, inspection))
 
     return search
 
@@ -90,12 +89,12 @@ def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Pl
     """The image to search, its chip, and all the chips of its file."""
     key = None if options.hdu == ALL_CHIPS else options.hdu
     if is_asdf(file):
-        image = read_image(file, hdu=key, companions=not options.data_only)
+        image = _in_unit(read_image(file, hdu=key, companions=not options.data_only), options)
         chip = as_plane(image, file)
         return image, chip, [chip]
-    planes = files.enter_context(open_planes(file))
+    planes = files.enter_context(open_planes(file, bool(options.polarization)))
     chip, *others = choose_chips(planes, key)
-    image = read_chip(chip, planes, not options.data_only, others)
+    image = _in_unit(read_chip(chip, planes, not options.data_only, others), options)
     # A name alone, such as SCI, may be that of several chips.
     if isinstance(key, str):
         others = [other for other in planes if other.name == chip.name and other is not chip]
@@ -109,19 +108,33 @@ def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Pl
     return image, chip, chips_of(planes)
 
 
+def _in_unit(image: FitsImage, options: Namespace) -> FitsImage:
+    """The image with ``--unit`` in place of its own."""
+    if not options.unit:
+        return image
+    (unit, temperature), noise = options.unit, image.uncertainty
+    noise = noise and type(noise)(noise.array, copy=False)
+    header = image.meta.copy()
+    header["BUNIT"] = f"{unit}_{temperature}" if temperature else str(unit)
+    renamed = FitsImage(image.data, noise, image.mask, image.wcs, header, unit)
+    renamed.notes, renamed.stokes = image.notes, image.stokes
+    return renamed
+
+
 def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> Result:
     notes: dict[str, list[str]] = {}
     ids: dict[str, Any] = {}
     with ExitStack() as files:
-        planes = files.enter_context(open_planes(file))
+        planes = files.enter_context(open_planes(file, bool(options.polarization)))
         chips = chips_of(planes)
         beside = Beside(options, chips, chips, files)
 
         def read(name: str, chip: Plane) -> tuple[Observation, NDArray | None]:
-            image = read_chip(chip, planes, not options.data_only)
+            image = _in_unit(read_chip(chip, planes, not options.data_only), options)
             extras = beside.of(chip, image)
             notes[name], ids[name] = [*image.notes, _describe(image), *extras.notes], extras.ids
-            return unpack(image, extras.mask, extras.error, None), extras.xycoords
+            seen = unpack(image, extras.mask, extras.error, None, options.polarization)
+            return seen, extras.xycoords
 
         named = {chip_label(chip, planes): chip for chip in chips}
         readers = {name: partial(read, name, chip) for name, chip in named.items()}
@@ -133,7 +146,7 @@ def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> 
         " ".join([f"Chip {name}:", *notes[name], _describe_beam(meta)])
         for name, meta in catalog.meta["chips"].items()
     ]
-    return Result(catalog, said, _finish(catalog, places))
+    return Result(catalog, [*said, *catalog.meta.get("notes", ())], _finish(catalog, places))
 
 
 def _finish(catalog: QTable, ids: NDArray | None) -> str:

@@ -41,7 +41,7 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         "mask": options.mask and _read_mask(options.mask, notes),
         "frame": options.frame,
         "galactic_cut": options.galactic_cut,
-        "polarization": options.polarization or False,
+        "polarization": options.polarization,
         **{name: _read_noise(path, name, sky, notes) for name, path in noise_files.items()},
     }
 
@@ -93,6 +93,7 @@ def _finder(options: Namespace, settings: dict[str, Any]) -> HealpixFinder:
         raise ValueError(f"for a map, --fwhm is an angle, such as {fwhm:g}arcmin or {fwhm:g}deg")
     return HealpixFinder(
         **settings | {"spurious_density": density and density / u.deg**2},
+        sign=options.sign,
         beam=options.beam,
         frequency=options.frequency,
         pixel_window=not options.no_pixel_window,

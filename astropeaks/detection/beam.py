@@ -5,39 +5,49 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from numpy.typing import NDArray
 from photutils.psf import GriddedPSFModel
 
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.psf_models import from_grid
 from astropeaks.detection.settings import Settings
+from astropeaks.detection.stretch import SkyBeam
 from astropeaks.engine import Model, measure_fwhm
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.io.gain import header_gain
 
+# A beam follows the WCS if its widths change by this share over the image: the first where the beam
+# is known, and the second where the stars would otherwise tell it, as in a wide camera.
+_STRETCH_IF_KNOWN, _STRETCH_IF_GUESSED = 0.002, 0.05
+
 
 @dataclass(frozen=True)
 class Beam:
-    """The engine's model, the Gaussian for DAOFIND's columns, and where their width came from."""
+    """The engine's model, the Gaussian for DAOFIND's columns, and where their width came from.
+
+    With `on_sky` the beam changes over the image, and they are those of its middle.
+    """
 
     model: Model
     gaussian: GaussianProfile
     origin: str
+    on_sky: SkyBeam | None = None
 
 
 def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     """Return the beam for one image."""
     psf, kept = settings.profile, settings.calibration
+    on_sky, stretch = _on_sky(settings, observation), 0.0
     if kept is not None:
         gaussian, origin = kept.gaussian, "calibration"
+    elif on_sky is not None:
+        gaussian, stretch = on_sky.typical(observation.image.data.shape)
+        origin = "header" if settings.fwhm is None else "given"
     elif settings.fwhm is not None:
         gaussian, origin = _gaussian(settings.fwhm, settings, observation), "given"
     elif psf is not None:
         gaussian, origin = GaussianProfile(psf.fwhm), "psf"
     elif hasattr(settings.kernel, "fourier"):
         gaussian, origin = _gaussian(settings.kernel.fwhm, settings, observation), "kernel"
-    elif (from_header := _header_beam(observation)) is not None:
-        gaussian, origin = from_header, "header"
     else:
         major = measure_fwhm(observation.image) / np.sqrt(settings.ratio)
         gaussian, origin = GaussianProfile(float(major), settings.ratio, settings.theta), "measured"
@@ -47,6 +57,8 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     if kept is None and isinstance(settings.psf, GriddedPSFModel):
         psf, variation = from_grid(settings.psf, observation.image.data.shape)
     is_believed = settings.psf is not None or origin == "header"
+    is_believed |= on_sky is not None and _is_radio(settings, observation)
+    follows = stretch > (_STRETCH_IF_KNOWN if is_believed else _STRETCH_IF_GUESSED)
     model = Model(
         psf or gaussian,
         kernel if kept is None else None,
@@ -56,9 +68,32 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
         gain=settings.gain or _default_gain(observation),
         rivals=bool(settings.rivals),
         sign=settings.sign,
-        learning="errors" if is_believed else "profile",
+        learning="errors" if is_believed or follows else "profile",
     )
-    return Beam(model, gaussian, origin)
+    return Beam(model, gaussian, origin, on_sky if follows else None)
+
+
+def _is_radio(settings: Settings, observation: Observation) -> bool:
+    """Say whether an image is a map, whose beam is measured far better than its sources can."""
+    unit = observation.unit
+    return settings.frequency is not None or (unit is not None and unit.is_equivalent(u.K))
+
+
+def _on_sky(settings: Settings, observation: Observation) -> SkyBeam | None:
+    """Return the beam, if `fwhm` as an angle or else the header gives it on the sky."""
+    if observation.wcs is None or settings.profile is not None or settings.calibration is not None:
+        return None
+    if isinstance(settings.fwhm, u.Quantity) and settings.ratio == 1:
+        return _circle(settings.fwhm, observation)
+    if settings.fwhm is None and not hasattr(settings.kernel, "fourier"):
+        return _header_beam(observation)
+    return None
+
+
+def _circle(fwhm: u.Quantity, observation: Observation) -> SkyBeam:
+    if observation.wcs is None:
+        raise ValueError(f"fwhm is an angle ({fwhm}), but the image has no celestial WCS")
+    return SkyBeam(observation.wcs, fwhm.to_value(u.deg), fwhm.to_value(u.deg), 0.0)
 
 
 def _default_gain(observation: Observation) -> float | None:
@@ -71,50 +106,18 @@ def _default_gain(observation: Observation) -> float | None:
 def _gaussian(fwhm: Any, settings: Settings, observation: Observation) -> GaussianProfile:
     if not isinstance(fwhm, u.Quantity):
         return GaussianProfile(float(fwhm), settings.ratio, settings.theta)
-    if observation.wcs is None:
-        raise ValueError(f"fwhm is an angle ({fwhm}), but the image has no celestial WCS")
-    width = fwhm.to_value(u.deg)
-    circle = _in_pixels(width, width, 0.0, observation)
+    circle, _ = _circle(fwhm, observation).typical(observation.image.data.shape)
     if settings.ratio == 1:
         return circle
     return GaussianProfile(circle.fwhm, settings.ratio, settings.theta)
 
 
-def _header_beam(observation: Observation) -> GaussianProfile | None:
+def _header_beam(observation: Observation) -> SkyBeam | None:
     header = observation.header
     try:
         major = float(header["BMAJ"])
         minor, angle = float(header.get("BMIN") or major), float(header.get("BPA") or 0.0)
     except (KeyError, TypeError, ValueError):
         return None
-    if observation.wcs is None or not (0 < major < 180 and 0 < minor < 180 and np.isfinite(angle)):
-        return None
-    return _in_pixels(major, minor, angle, observation)
-
-
-def _in_pixels(
-    major: float, minor: float, angle: float, observation: Observation
-) -> GaussianProfile:
-    """Project an ellipse on the sky, in degrees with its angle east of north, on to the pixels."""
-    sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
-    axes = np.linalg.solve(
-        _pixel_steps(observation), [[major * sin, minor * cos], [major * cos, -minor * sin]]
-    )
-    directions, widths, _ = np.linalg.svd(axes)
-    if widths[1] > 0.999 * widths[0]:
-        return GaussianProfile(float(widths.mean()))
-    theta = np.degrees(np.arctan2(directions[1, 0], directions[0, 0])) % 180
-    return GaussianProfile(float(widths[0]), float(widths[1] / widths[0]), float(theta))
-
-
-def _pixel_steps(observation: Observation) -> NDArray:
-    """Return the degrees east (first row) and north of a step in x and in y, at the centre."""
-    y, x = (np.array(observation.image.data.shape) - 1) / 2
-    sky = observation.wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1]))
-    if not hasattr(sky, "separation"):
-        raise ValueError("the image's WCS gives no positions on the sky, so give fwhm in pixels")
-    length, angle = sky[0].separation(sky[1:]).deg, sky[0].position_angle(sky[1:]).rad
-    steps = np.array([length * np.sin(angle), length * np.cos(angle)])
-    if not abs(np.linalg.det(np.nan_to_num(steps))) > 0:
-        raise ValueError("the WCS has no pixel scale at the image's centre, so give fwhm in pixels")
-    return steps
+    is_sound = 0 < major < 180 and 0 < minor < 180 and np.isfinite(angle)
+    return SkyBeam(observation.wcs, major, minor, angle) if is_sound else None

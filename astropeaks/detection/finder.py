@@ -103,6 +103,9 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     sign : {1, -1, 0}, optional
         Whether to seek peaks, holes or both. A hole has a negative ``psf_flux`` and a positive
         ``snr``. With 0 the false detections of both signs count.
+    frequency : Quantity, optional
+        Of a map in kelvins or in a surface brightness, which has a WCS. The fluxes from
+        ``psf_flux`` on are then in janskys.
     workers : int, optional
         The number of threads for an image of several tiles. By default, one for each core.
     executor : concurrent.futures.Executor, optional
@@ -155,6 +158,7 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         gain: Any = None,
         rivals: bool = True,
         sign: int = 1,
+        frequency: Any = None,
         workers: int | None = None,
         executor: Executor | None = None,
         progress_bar: bool = False,
@@ -188,23 +192,35 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             gain=gain,
             rivals=rivals,
             sign=sign,
+            frequency=frequency,
             workers=workers,
             executor=executor,
             progress_bar=progress_bar,
         )
 
     def __call__(
-        self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
+        self,
+        data: Any,
+        mask: Any = None,
+        *,
+        error: Any = None,
+        wcs: Any = None,
+        polarization: bool | str = False,
     ) -> QTable | None:
         """Find the sources of an image; see `find_stars`."""
         # A subclass may have overridden `find_stars` with DAOStarFinder's arguments alone.
-        given = {
-            name: value for name, value in (("error", error), ("wcs", wcs)) if value is not None
-        }
+        options = {"error": error, "wcs": wcs, "polarization": polarization or None}
+        given = {name: value for name, value in options.items() if value is not None}
         return self.find_stars(data, mask=mask, **given)
 
     def find_stars(
-        self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
+        self,
+        data: Any,
+        mask: Any = None,
+        *,
+        error: Any = None,
+        wcs: Any = None,
+        polarization: bool | str = False,
     ) -> QTable | None:
         """Find the sources of an image.
 
@@ -220,6 +236,10 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             unless `spectrum` is given too.
         wcs : astropy.wcs.WCS, optional
             For the column ``sky_centroid``, and for a `fwhm` that is an angle.
+        polarization : bool or {"iau", "cosmo"}, optional
+            Also measure Q and U at each source. `data` is then I, Q and U, of shape (3, ny, nx),
+            or what `~astropeaks.io.read_image` made of such a cube. A name says which sign U has;
+            by default that is the header's ``POLCCONV``, or else the IAU's.
 
         Returns
         -------
@@ -227,17 +247,23 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             One row for each source. None, with a `~photutils.utils.NoDetectionsWarning`, if there
             is none.
         """
-        table = find_catalog(self, data, mask, error=error, wcs=wcs)
+        table = find_catalog(self, data, mask, error=error, wcs=wcs, polarization=polarization)
         return table if len(table) else None
 
     def inspect(
-        self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
+        self,
+        data: Any,
+        mask: Any = None,
+        *,
+        error: Any = None,
+        wcs: Any = None,
+        polarization: bool | str = False,
     ) -> Inspection:
         """Search an image and keep everything behind the catalogue.
 
         Parameters
         ----------
-        data, mask, error, wcs
+        data, mask, error, wcs, polarization
             As for `find_stars`.
 
         Returns
@@ -246,7 +272,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             The maps, the spectrum, the filter and all the peaks. It takes about twice the
             memory of the image in double precision.
         """
-        return Inspection(Run.of(self._settings, unpack(data, mask, error, wcs), everything=True))
+        observation = unpack(data, mask, error, wcs, polarization)
+        return Inspection(Run.of(self._settings, observation, everything=True))
 
     def calibrated(
         self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
@@ -270,6 +297,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         """
         observation, finder = unpack(data, mask, error, wcs), copy(self)
         beam = resolve_beam(self._settings, observation)
+        if beam.on_sky is not None:
+            raise ValueError("the beam changes with this image's WCS, so it has no one PSF to keep")
         calibration = Calibration.of(observation.image, beam.model, beam.gaussian)
         finder._settings = replace(self._settings, calibration=calibration)
         return finder
@@ -353,10 +382,16 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
 
 
 def find_catalog(
-    finder: NeymanPearsonFinder, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None
+    finder: NeymanPearsonFinder,
+    data: Any,
+    mask: Any = None,
+    *,
+    error: Any = None,
+    wcs: Any = None,
+    polarization: bool | str = False,
 ) -> QTable:
     """Do as ``finder.find_stars``, warning included, but return an empty table in place of None."""
-    run = Run.of(finder._settings, unpack(data, mask, error, wcs))
+    run = Run.of(finder._settings, unpack(data, mask, error, wcs, polarization))
     rows = run.rows()
     if not len(rows.peaks):
         message = "No sources were found."

@@ -12,7 +12,16 @@ from astropy.nddata import NDData
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from astropeaks.detection.stokes import check_polarization, u_sign
 from astropeaks.engine import Image
+
+
+@dataclass(frozen=True)
+class StokesPlane:
+    """Q or U, and the factor that gives it the unit of I and the IAU's convention."""
+
+    image: Image
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,8 @@ class Observation:
     wcs: Any
     header: Mapping[str, Any]
     relative_error: bool  # the errors give only the pattern of the noise, as weights do
+    stokes: tuple[StokesPlane, ...] = ()  # Q and U, if they are to be measured
+    notes: tuple[str, ...] = ()
 
     def factor_of(self, setting: Any, name: str) -> float:
         """Return what takes a setting to the image's unit; a plain number is taken to be in it."""
@@ -61,8 +72,55 @@ def _windows(array: Any, shape: tuple[int, ...]) -> Any:
     return None if array is None else sliding_window_view(array, shape)
 
 
-def unpack(data: Any, mask: Any, error: Any, wcs: Any) -> Observation:
-    """Gather the pixels, masks, errors, unit, WCS and header."""
+def unpack(
+    data: Any, mask: Any, error: Any, wcs: Any, polarization: bool | str = False
+) -> Observation:
+    """Gather the pixels, masks, errors, unit, WCS and header; with `polarization`, Q and U too."""
+    check_polarization(polarization)
+    if not polarization:
+        return _unpack(data, mask, error, wcs)
+    first, *others = _layers(data)
+    seen = _unpack(first, _layer(mask, 0), _layer(error, 0), wcs)
+    sign, note = u_sign(polarization, seen.header, "IAU")
+    planes = []
+    for index, layer, factor in zip((1, 2), others, (1.0, sign), strict=True):
+        own = _unpack(layer, _layer(mask, index), None, None)
+        if own.image.data.shape != seen.image.data.shape:
+            shapes = seen.image.data.shape, own.image.data.shape
+            raise ValueError("I has shape {}, but Q or U has shape {}".format(*shapes))
+        masks = [part for part in (own.image.mask, seen.image.mask) if part is not None]
+        excluded: Any = _Derived(_any, *masks) if masks else None
+        image = Image(own.image.data, excluded, seen.image.error)
+        scale = 1.0 if own.unit is None else _conversion(own.unit, seen.unit, "Q, U")
+        planes.append(StokesPlane(image, factor * scale))
+    return replace(seen, stokes=tuple(planes), notes=(note,))
+
+
+def _layers(data: Any) -> list[Any]:
+    """Return I, Q and U from a file's image, a list or a cube."""
+    if getattr(data, "stokes", None):
+        return [data, *data.stokes]
+    if isinstance(data, list | tuple) and len(data) == 3:
+        return list(data)
+    shape = np.shape(data.data if isinstance(data, NDData) else data)
+    if len(shape) != 3 or shape[0] != 3:
+        raise ValueError(
+            "polarization needs I, Q and U, as a cube of shape (3, ny, nx); "
+            f"this image has shape {shape}, and no Q and U"
+        )
+    if not isinstance(data, NDData):
+        return list(data)
+    parts = {"unit": data.unit, "meta": data.meta, "wcs": data.wcs}
+    noise = _layer(data.uncertainty, 0)
+    return [NDData(data.data[n], noise, _layer(data.mask, n), **parts) for n in range(3)]
+
+
+def _layer(array: Any, index: int) -> Any:
+    """Return one layer of a mask or of errors, if they have one for each of I, Q and U."""
+    return array[index] if np.ndim(getattr(array, "array", array)) == 3 else array
+
+
+def _unpack(data: Any, mask: Any, error: Any, wcs: Any) -> Observation:
     masks, unit, uncertainty = [mask], None, None
     header: Mapping[str, Any] = {}
     if isinstance(data, NDData):
@@ -92,7 +150,10 @@ def _pixels(data: Any) -> NDArray:
         what = f"of type {pixels.dtype}" if pixels.ndim else f"a {type(data).__name__}"
         raise TypeError(f"data must be an array of real numbers, not {what}")
     if pixels.ndim != 2 or pixels.size == 0:
-        raise ValueError(f"data must be a 2-D image with pixels in it, not of shape {pixels.shape}")
+        hint = "; I, Q and U need polarization=True" * (pixels.ndim == 3 and len(pixels) == 3)
+        raise ValueError(
+            f"data must be a 2-D image with pixels in it, not of shape {pixels.shape}{hint}"
+        )
     return pixels
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
@@ -17,9 +16,12 @@ from astropeaks.detection.daofind import measures as daofind
 from astropeaks.detection.daofind.cuts import failed_cuts, separated
 from astropeaks.detection.daofind.tables import new_table, stackable
 from astropeaks.detection.daofind.thresholds import Threshold
+from astropeaks.detection.flux import Fluxes
 from astropeaks.detection.observation import Observation
+from astropeaks.detection.polarimetry import stokes_columns
 from astropeaks.detection.settings import Settings
-from astropeaks.detection.tiles import Search, in_pixel_order, search_image
+from astropeaks.detection.stretch import learn_regions
+from astropeaks.detection.tiles import Search, in_pixel_order, search_image, search_regions
 from astropeaks.engine import (
     APERTURE,
     EVERYTHING,
@@ -61,6 +63,7 @@ class Run:
     weights: daofind.Weights
     pixels: NDArray | None  # of ``xycoords``
     search: Search
+    fluxes: Fluxes
 
     @classmethod
     def of(cls, settings: Settings, observation: Observation, everything: bool = False) -> "Run":
@@ -71,6 +74,7 @@ class Run:
         pixels = _forced_pixels(settings.xycoords, observation.image.data.shape)
         warn_if_sparse(observation.image.data)
         beam = resolve_beam(settings, observation)
+        fluxes = Fluxes.of(observation, settings.frequency)
         weights = daofind.weights_for(beam.gaussian, float(settings.sigma_radius))
         if everything:
             floor = EVERYTHING
@@ -80,10 +84,14 @@ class Run:
             floor = criterion.value.floor
         else:
             floor = criterion.floor(_good_pixels(observation))
-        image, kept = observation.image, settings.calibration
-        background = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
-        search = search_image(image, background, floor, settings.spread(), pixels, everything)
-        return cls(settings, observation, criterion, beam, weights, pixels, search)
+        image, kept, spread = observation.image, settings.calibration, settings.spread()
+        if beam.on_sky is None:
+            background = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
+            search = search_image(image, background, floor, spread, pixels, everything)
+        else:
+            regions = learn_regions(image, beam.on_sky, beam.model, spread)
+            search = search_regions(regions, floor, spread, pixels, everything)
+        return cls(settings, observation, criterion, beam, weights, pixels, search, fluxes)
 
     def rows(self, other: Criterion | None = None) -> Rows:
         """Apply the settings' criterion or another, and then the cuts."""
@@ -92,8 +100,8 @@ class Run:
         if criterion.name == "threshold":
             decision = criterion.value.decide(search, observation)
         else:
-            snr = search.peaks["snr"]
-            decision = decide(criterion, snr, np.zeros(len(snr), int), search.survey)
+            parts = search.parts(search.peaks)
+            decision = decide(criterion, search.peaks["snr"], parts, search.survey)
         if self.pixels is None:
             peaks = separated(search.peaks.compress(decision.accepted), settings.min_separation)
         else:
@@ -142,6 +150,7 @@ class Run:
                 "daofind_mag": daofind_mag,
                 **self.columns(peaks),
                 **self.fit_columns(peaks),
+                **self._stokes_columns(peaks),
             }
         )
         describe_columns(table)
@@ -151,10 +160,7 @@ class Run:
     def columns(self, peaks: NDArray) -> dict[str, Any]:
         """Return the columns that follow DAOFIND's."""
         unit, prior = self.observation.unit, self.settings.prior
-        flux = peaks["area"], unit
-        if _is_per_beam(unit):
-            flux = 1.0, unit * u.beam  # the peak of a point source, per beam, is its flux
-        part = np.zeros(len(peaks), int)
+        flux, part = self.fluxes.per_amplitude(peaks), self.search.parts(peaks)
         return {
             "x_centroid_err": np.array(peaks["x_err"]),
             "y_centroid_err": np.array(peaks["y_err"]),
@@ -164,15 +170,20 @@ class Run:
 
     def fit_columns(self, peaks: NDArray) -> dict[str, Any]:
         """Return the last columns: what the pixels about each peak say."""
-        unit, per_pixel = self.observation.unit, 1.0
-        if _is_per_beam(unit):
-            unit, per_pixel = unit * u.beam, 1 / peaks["area"]
+        flux, unit = self.fluxes.per_amplitude(peaks)
+        per_pixel = flux / peaks["area"]
         return {
             **{name: peaks[name].astype(float) for name in ("roughness", "chi2", "own_share")},
             **{name: peaks[name].astype(float) for name in ("fwhm", "ellipticity", "angle")},
             "aperture_flux": with_unit(peaks["aperture_flux"] * per_pixel, unit),
             "aperture_flux_err": with_unit(peaks["aperture_flux_err"] * per_pixel, unit),
         }
+
+    def _stokes_columns(self, peaks: NDArray) -> dict[str, Any]:
+        if not self.observation.stokes:
+            return {}
+        flux, spread = self.fluxes.per_amplitude(peaks), self.settings.spread()
+        return stokes_columns(self.observation, self.search.regions, peaks, flux, spread)
 
     def _least_height(self, rows: Rows) -> NDArray:
         if rows.criterion.name != "threshold":
@@ -198,6 +209,9 @@ class Run:
             "pixel_noise": background.pixel_noise if background.noisy else 0.0,
             **_psf_meta(background),
             "n_lost": count_lost(self.search.beaten, rows.decision.snr),
+            **(
+                {"notes": notes} if (notes := [*self.observation.notes, *self.fluxes.notes]) else {}
+            ),
         }
 
 
@@ -210,10 +224,6 @@ def count_lost(beaten: NDArray, snr: float) -> dict[str, int]:
     """Count those peaks under each rival's name."""
     counts = np.bincount(lost_at(beaten, snr)["rival"], minlength=len(RIVALS))
     return dict(zip(RIVALS[1:], counts[1:].tolist(), strict=True))
-
-
-def _is_per_beam(unit: Any) -> bool:
-    return u.beam in getattr(unit, "bases", ())
 
 
 def _psf_meta(background: Background) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from astropy import units as u
 from astropy.convolution import Kernel
 
 from astropeaks.detection.columns import check_prior
+from astropeaks.detection.flux import gigahertz
 from astropeaks.engine import Calibration, Criterion
 from astropeaks.filters.profiles import as_profile
 from astropeaks.filters.spectra import as_spectrum
@@ -47,6 +48,7 @@ class Settings:
     gain: Any
     rivals: bool
     sign: int
+    frequency: Any
     workers: int | None
     executor: Any
     progress_bar: bool
@@ -77,6 +79,8 @@ class Settings:
             raise ValueError(f"min_separation must be >= 0 pixels and finite, not {separation!r}")
         check_kernel(self.kernel)
         check_prior(self.prior)
+        if self.frequency is not None:
+            gigahertz(self.frequency)
         self.gain, self.sign = _gain(self.gain), checked_sign(self.sign)
         if isinstance(self.psf, str) and self.psf != GAUSSIAN:
             raise TypeError(f"psf must be an image, a model or {GAUSSIAN!r}, not {self.psf!r}")

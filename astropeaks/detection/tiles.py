@@ -28,8 +28,34 @@ _CORE_PIXELS, _CORE_MARGINS = 1024, 5
 
 
 @dataclass(frozen=True)
+class Region:
+    """A part of an image that has one model and one filter.
+
+    Attributes
+    ----------
+    image : Image
+        Its pixels, with a margin.
+    core, box : tuple of slice
+        Where it lies in the whole image, without and with the margin.
+    """
+
+    image: Image
+    core: Box
+    box: Box
+    background: Background
+
+    def holds(self, places: NDArray) -> NDArray:
+        """Say which rows of x and y in the whole image are in its core."""
+        pixels = np.floor(places + 0.5)
+        return _depth(pixels[:, 0], pixels[:, 1], self.core) > 0
+
+
+@dataclass(frozen=True)
 class Search:
-    """Everything found in a whole image, before any decision."""
+    """Everything found in a whole image, before any decision.
+
+    Each of `regions` is a part of `survey`, and `background` is that of a typical one.
+    """
 
     peaks: NDArray
     forced: NDArray
@@ -38,6 +64,13 @@ class Search:
     survey: Survey
     background: Background
     maps: Maps | None
+    regions: list[Region]
+
+    def parts(self, peaks: NDArray) -> NDArray:
+        """Return the index of the region that holds each peak."""
+        if len(self.regions) == 1:
+            return np.zeros(len(peaks), int)
+        return np.argmax([_depth(peaks["x"], peaks["y"], r.core) for r in self.regions], axis=0)
 
 
 @dataclass(frozen=True)
@@ -68,53 +101,86 @@ def search_image(
     forced: NDArray | None = None,
     maps: bool = False,
 ) -> Search:
-    """Search an image. Its tiles depend on its shape alone, and so does the result."""
-    # One model and filter for all tiles give a source the same measure on either side of a seam.
-    model, shared = background.model, background.for_parts()
-    shape, width = image.data.shape, margin(model)
-    cores = _cores(shape, max(_CORE_PIXELS, _CORE_MARGINS * width))
-    boxes = [_widened(core, width, shape) for core in cores]
+    """Search an image that has one background throughout."""
+    whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
+    return search_regions([Region(image, whole, whole, background)], floor, spread, forced, maps)
+
+
+def search_regions(
+    regions: list[Region],
+    floor: Floor,
+    spread: Spread,
+    forced: NDArray | None = None,
+    maps: bool = False,
+) -> Search:
+    """Search an image. Its tiles depend on its regions alone, and so does the result."""
+    shape = tuple(max(region.core[axis].stop for region in regions) for axis in range(2))
+    tiles = [(n, tile) for n, region in enumerate(regions) for tile in tiles_of(region)]
     pixels = np.zeros((0, 2), np.int64) if forced is None else forced
-    owned = [_depth(pixels[:, 0], pixels[:, 1], core) > 0 for core in cores]
-    tasks = (
-        _Task(
-            image.cut(box, _within(core, box)),
-            floor,
-            background if len(cores) == 1 else shared,
-            pixels[own] - [box[1].start, box[0].start] if own.any() else None,
-            maps,
-        )
-        for core, box, own in zip(cores, boxes, owned, strict=True)
-    )
-    parts, whole = [], None
+    tasks = (_task(tile, floor, pixels[tile.holds(pixels)], maps) for _, tile in tiles)
+    parts, whole, areas = [], None, [0] * len(regions)
     measured = np.zeros(len(pixels), PEAK)
-    for n, found in enumerate(spread.map(_run, tasks, len(cores), "tile")):
+    for (n, tile), found in zip(tiles, spread.map(_run, tasks, len(tiles), "tile"), strict=True):
         for peaks in (found.peaks, found.forced, found.troughs, found.beaten):
-            peaks["x"] += boxes[n][1].start
-            peaks["y"] += boxes[n][0].start
-        measured[owned[n]] = found.forced
+            peaks["x"] += tile.box[1].start
+            peaks["y"] += tile.box[0].start
+        measured[tile.holds(pixels)] = found.forced
         if found.maps is not None:
-            whole = _paste(whole, found.maps, cores[n], shape)
-        parts.append(replace(found, maps=None, background=shared))
-    area, n_sources = sum(p.area for p in parts), sum(p.n_sources for p in parts)
+            whole = _paste(whole, found.maps, tile.core, shape)
+        areas[n] += found.area
+        parts.append(replace(found, maps=None, background=tile.background))
+    regions = [replace(region, background=region.background.for_parts()) for region in regions]
+    typical = regions[_typical(regions, areas)].background
+    statistics = [region.background.filter.statistics for region in regions]
+    n_sources = sum(part.n_sources for part in parts)
     return Search(
-        _merged([part.peaks for part in parts], cores, model),
+        _merged([part.peaks for part in parts], [tile.core for _, tile in tiles], typical.model),
         measured,
         np.concatenate([part.troughs for part in parts]),
         np.concatenate([part.beaten for part in parts]),
-        Survey([shared.filter.statistics], [area], n_sources, shared.skewness, model.both_signs),
-        shared,
+        Survey(statistics, areas, n_sources, typical.skewness, typical.model.both_signs),
+        typical,
         whole,
+        regions,
     )
 
 
-def _cores(shape: tuple[int, ...], size: int) -> list[Box]:
-    edges = (np.linspace(0, side, max(1, round(side / size)) + 1).astype(int) for side in shape)
+def tiles_of(region: Region) -> list[Region]:
+    """Divide a region. One filter gives a source the same measure on either side of a seam."""
+    image, width, tiles = region.image, margin(region.background.model), []
+    cores = _cores(region.core, max(_CORE_PIXELS, _CORE_MARGINS * width))
+    background = region.background if len(cores) == 1 else region.background.for_parts()
+    for core in cores:
+        inner = within(core, region.box)
+        box = widened(inner, width, image.data.shape)
+        part = image.cut(box, within(inner, box))
+        tiles.append(Region(part, core, _moved(box, region.box, 1), background))
+    return tiles
+
+
+def _task(tile: Region, floor: Floor, pixels: NDArray, maps: bool) -> _Task:
+    forced = pixels - [tile.box[1].start, tile.box[0].start] if len(pixels) else None
+    return _Task(tile.image, floor, tile.background, forced, maps)
+
+
+def _typical(regions: list[Region], areas: list[int]) -> int:
+    """Return the index of the region that has the median width of all the searched pixels."""
+    order = np.argsort([region.background.model.profile.fwhm for region in regions], kind="stable")
+    total = np.cumsum(np.take(areas, order))
+    return int(order[np.searchsorted(total, total[-1] / 2)])
+
+
+def _cores(box: Box, size: int) -> list[Box]:
+    counts = (max(1, round((side.stop - side.start) / size)) for side in box)
+    edges = (
+        np.linspace(s.start, s.stop, n + 1).astype(int) for s, n in zip(box, counts, strict=True)
+    )
     rows, columns = ([slice(int(a), int(b)) for a, b in pairwise(edge)] for edge in edges)
     return list(product(rows, columns))
 
 
-def _widened(core: Box, width: int, shape: tuple[int, ...]) -> Box:
+def widened(core: Box, width: int, shape: tuple[int, ...]) -> Box:
+    """Return a box with a margin, as far as an image of this shape has room."""
     rows, columns = (
         slice(max(side.start - width, 0), min(side.stop + width, size))
         for side, size in zip(core, shape, strict=True)
@@ -122,9 +188,15 @@ def _widened(core: Box, width: int, shape: tuple[int, ...]) -> Box:
     return rows, columns
 
 
-def _within(core: Box, box: Box) -> Box:
+def within(core: Box, box: Box) -> Box:
+    """Return where a core lies in the pixels of a box about it."""
+    return _moved(core, box, -1)
+
+
+def _moved(core: Box, box: Box, sign: int) -> Box:
     rows, columns = (
-        slice(c.start - b.start, c.stop - b.start) for c, b in zip(core, box, strict=True)
+        slice(c.start + sign * b.start, c.stop + sign * b.start)
+        for c, b in zip(core, box, strict=True)
     )
     return rows, columns
 

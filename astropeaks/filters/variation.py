@@ -69,3 +69,8 @@ class Variation:
         return np.column_stack(
             [ndimage.map_coordinates(grid, places, order=1, mode="nearest") for grid in grids]
         )
+
+    def filtered(self, kernel: NDArray, x: NDArray, y: NDArray) -> NDArray:
+        """Return what the terms add to the filtered peaks of sources at these positions."""
+        dy, dx = (side // 2 - np.arange(side, dtype=float) for side in kernel.shape)
+        return self.at(x, y) @ [np.sum(shape.on_grid(dx, dy) * kernel) for shape in self.shapes]

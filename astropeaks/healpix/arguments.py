@@ -20,15 +20,6 @@ def radians(value: Any, name: str, *, allow_zero: bool = False) -> float:
     return float(value.to_value(u.rad))
 
 
-def gigahertz(value: Any) -> u.Quantity:
-    """A frequency or a wavelength, as a frequency in GHz."""
-    if not isinstance(value, u.Quantity) or not value.unit.is_equivalent((u.Hz, u.m)):
-        raise TypeError(f"frequency must have a unit, such as 143 * u.GHz, not {value!r}")
-    if not (value.isscalar and np.isfinite(value) and value > 0):
-        raise ValueError(f"frequency must be one positive, finite value, not {value}")
-    return value.to(u.GHz, u.spectral())
-
-
 def checked_nside(nside: Any, nest: bool = False) -> int:
     """The resolution of a map that is to be made."""
     if not (isinstance(nside, int | np.integer) and 1 <= nside <= MAX_NSIDE):

@@ -89,7 +89,8 @@ class SkyRun:
         meta |= dict.fromkeys(("snr_threshold", "n_spurious_expected")) | {"criterion": "positions"}
         table = replace(self, prior=None)._listed(peaks, meta)
         # Nothing was maximised, so the chance is that of one Gaussian value.
-        table["p_value"][:] = special.ndtr(-peaks["snr"])
+        snr, both = peaks["snr"], self.search.survey.both_signs
+        table["p_value"][:] = 2 * special.ndtr(-abs(snr)) if both else special.ndtr(-snr)
         table["n_spurious"][:] = known.size * table["p_value"]
         return table
 

@@ -14,9 +14,10 @@ from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks.detection.columns import check_prior, plain
-from astropeaks.detection.settings import check_kernel
+from astropeaks.detection.flux import gigahertz
+from astropeaks.detection.settings import check_kernel, checked_sign
 from astropeaks.engine import EVERYTHING, Criterion, Floor
-from astropeaks.healpix.arguments import choose_criterion, gigahertz, radians
+from astropeaks.healpix.arguments import choose_criterion, radians
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import to_vectors
 from astropeaks.healpix.geometry.rings import pixel_size
@@ -60,6 +61,9 @@ class HealpixFinder:
         The number of false detections to expect per solid angle, such as ``0.01 / u.deg**2``.
     fdr : float, optional
         The share of false rows to expect at most (Benjamini-Hochberg).
+    sign : {1, -1, 0}, optional
+        Seek peaks, holes or both. A hole has ``psf_flux`` < 0 and ``snr`` > 0. With both, the
+        false detections of the two signs are counted together.
     kernel : `~astropy.convolution.Kernel2D`, optional
         The filter to use in place of the matched one. Give its width as an angle; a size in
         pixels is in those of the map.
@@ -86,6 +90,7 @@ class HealpixFinder:
     n_spurious: float | None = None
     spurious_density: u.Quantity | None = None
     fdr: float | None = None
+    sign: int = 1
     kernel: Any = None
     spectrum: Any = None
     prior: Any = None
@@ -101,6 +106,7 @@ class HealpixFinder:
             gigahertz(self.frequency)
         if self.spectrum is not None:
             on_multipoles(self.spectrum)
+        checked_sign(self.sign)
         check_kernel(self.kernel)
         check_prior(self.prior)
         self._criterion()
@@ -213,6 +219,7 @@ class HealpixFinder:
         criterion = self._criterion()
         instrument = identify(sky, self.fwhm, self.beam, self.frequency, self.pixel_window)
         layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
+        layout = layout.seeking(checked_sign(self.sign))
         _warn_if_unresolved(instrument.beam.shape.fwhm, sky.nside)
         warn_if_misordered(sky)
         if positions is None:

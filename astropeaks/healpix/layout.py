@@ -1,7 +1,7 @@
 """Choose the flat pixels for a map, and put its source, filter and spectrum in their terms."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -78,6 +78,10 @@ class Layout:
     def margin(self) -> float:
         """How far a patch reaches beyond its cell, in radians."""
         return margin(self.model) * self.step
+
+    def seeking(self, sign: int) -> "Layout":
+        """The layout of a search for peaks (1), for holes (-1) or for both (0)."""
+        return replace(self, model=replace(self.model, sign=sign))
 
     def response(self, kernel: NDArray, secant: NDArray) -> NDArray:
         """A filter's amplitude over the true one, at secants of the angle from a patch's centre."""

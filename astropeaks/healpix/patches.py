@@ -1,7 +1,7 @@
 """Search one patch of the sphere with the flat engine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -145,7 +145,7 @@ def _at_places(
     peaks = found.forced.copy()
     peaks["x"], peaks["y"] = places.T
     peaks["amplitude"], peaks["amplitude_err"] = _read(found, places, sources, core, layout)
-    peaks["snr"] = peaks["nu"] = peaks["amplitude"] / peaks["amplitude_err"]
+    peaks["snr"] = peaks["nu"] = layout.model.polarity * peaks["amplitude"] / peaks["amplitude_err"]
     peaks["x_err"] = peaks["y_err"] = peaks["kappa"] = peaks["epsilon"] = np.nan
     peaks["flags"] &= ~Flag.NEAR_BRIGHT.value  # which the source itself would earn it
     return peaks
@@ -177,6 +177,7 @@ def _add_polarization(
     footprint: NDArray[np.bool_],
     task: Task,
 ) -> None:
+    task = replace(task, layout=task.layout.seeking(0))  # Q and U have sources of either sign
     layout, turn, core = task.layout, rotation("galactic", task.frame), intensity.core
     assert core is not None
     centre, places = turn @ task.plane.axes[2], np.column_stack([peaks["x"], peaks["y"]])

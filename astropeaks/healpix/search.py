@@ -103,6 +103,7 @@ def _gathered(
         [patch.background.filter.statistics for patch in found],
         [patch.area for patch in found],
         int(np.count_nonzero(peaks["snr"] >= SOURCE_LEVEL)),
+        both_signs=layout.model.both_signs,
     )
     ratio = elongation.beam_ratio(peaks, layout.beam_fwhm)
     if ratio > 1:

@@ -31,7 +31,7 @@ def read_wcs(hdus: fits.HDUList, index: int, path: Path) -> WCS | None:
     hdu, header = hdus[index], _sky_cards(hdus, index, path)
     if not _claims_sky(header):
         return None
-    axes = [number for number, length in enumerate(hdu.shape[::-1], start=1) if length > 1]
+    axes = [number for number, length in enumerate(hdu.shape[::-1], start=1) if length > 1][:2]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # wcslib reports each date and unit that it tidies

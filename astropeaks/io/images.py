@@ -8,6 +8,7 @@ from pathlib import Path
 import astropy.units as u
 from astropy.io import fits
 from astropy.nddata import NDData, NDSlicingMixin
+from numpy.typing import NDArray
 
 from astropeaks.io import fitsfile
 from astropeaks.io.asdf import is_asdf, read_asdf
@@ -28,6 +29,7 @@ class FitsImage(NDSlicingMixin, NDData):
     """An image from a file, with ``notes`` on what was chosen. Its unit may be None."""
 
     notes: tuple[str, ...] = ()
+    stokes: tuple[NDArray, ...] = ()  # Q and U, if the file is a cube that has them
 
 
 def read_image(path: PathLike, *, hdu: HduKey | None = None, companions: bool = True) -> FitsImage:
@@ -50,7 +52,8 @@ def read_image(path: PathLike, *, hdu: HduKey | None = None, companions: bool = 
         The 2-D ``data``, with ``mask`` (True means excluded), ``uncertainty``, ``unit`` and the
         celestial ``wcs``, each None if the file has none; the header as ``meta``; and ``notes``,
         sentences on what was chosen. Uncompressed, unscaled data stay memory-mapped, and
-        changing them does not change the file.
+        changing them does not change the file. Of a cube of Stokes parameters ``data`` is I, and
+        a finder that is asked for ``polarization`` finds Q and U too.
     """
     file = fitsfile.existing_file(path)
     if is_asdf(file):
@@ -66,11 +69,11 @@ def read_image(path: PathLike, *, hdu: HduKey | None = None, companions: bool = 
 
 
 @contextmanager
-def open_planes(path: PathLike) -> Iterator[list[Plane]]:
+def open_planes(path: PathLike, polarized: bool = False) -> Iterator[list[Plane]]:
     """The images of a FITS file, which has at least one."""
     file = fitsfile.existing_file(path)
     with fitsfile.open_fits(file, do_not_scale_image_data=True) as hdus:
-        if not (planes := planes_of(hdus, file)):
+        if not (planes := planes_of(hdus, file, polarized)):
             fitsfile.require_complete(hdus, file)
             raise ValueError(f"{file}: holds no image" + ", only tables" * (len(hdus) > 1))
         yield planes
@@ -93,7 +96,7 @@ def read_chip(
     """Read one of the images of an open file; its notes name the `unread` chips."""
     hdus, file = chip.hdus, chip.path
     header, unreadable = fitsfile.merged_header(hdus, chip.index)
-    data = chip.pixels()
+    data, *stokes = chip.stokes("IQU" if len(chip.layers) == 3 else "I")
     if unreadable:
         warn(f"{file}: left out {unreadable} header card(s) that break the FITS standard")
     if companions:  # the extensions that were cut off may be the image's own
@@ -108,14 +111,15 @@ def read_chip(
         header.update(_beam_from_table(hdus) or _beam_from_history(header))
     for name in SCALING_CARDS:  # they describe the stored values, not these
         header.remove(name, ignore_missing=True, remove_all=True)
-    notes = [f"Read the image in {chip}."]
+    what = "I from the cube of Stokes parameters" if chip.layers else "the image"
+    notes = [f"Read {what} in {chip}."]
     if unread:
         notes.append(f"Not read: the images in HDU {', '.join(str(p.index) for p in unread)}.")
     notes += [*noise_notes, *mask_notes]
     if unused := [str(plane) for plane in beside if plane not in (*noise_planes, *mask_planes)]:
         notes.append(f"Not used: {', '.join(unused)}.")
     image = FitsImage(data, uncertainty=uncertainty, mask=mask, wcs=wcs, meta=header, unit=unit)
-    image.notes = tuple(notes)
+    image.notes, image.stokes = tuple(notes), tuple(stokes)
     return image
 
 

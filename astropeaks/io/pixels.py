@@ -41,11 +41,13 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, shape[0], step))
 
 
-def read_pixels(hdus: fits.HDUList, index: int, path: Path) -> NDArray[Any]:
-    """The 2-D array of an HDU that was opened unscaled, scaled and with NaN for ``BLANK``."""
+def read_pixels(
+    hdus: fits.HDUList, index: int, path: Path, layer: int | None = None
+) -> NDArray[Any]:
+    """The 2-D array, or a `layer`, of an HDU opened unscaled: scaled, with NaN for ``BLANK``."""
     hdu, label = hdus[index], f"{path}: {describe_hdu(hdus, index)}"
     shape = plane_shape(hdu)
-    if len(shape) != 2:
+    if len(shape) != 2 and layer is None:
         kind = "a cube" if len(shape) > 2 else "one-dimensional,"
         raise ValueError(f"{label} is {kind} of shape {hdu.shape}; a 2-D image is needed")
     if (bits := hdu.header["BITPIX"]) not in (8, 16, 32, 64, -32, -64):
@@ -63,6 +65,8 @@ def read_pixels(hdus: fits.HDUList, index: int, path: Path) -> NDArray[Any]:
         raise
     except Exception as error:  # each decompressor has exceptions of its own
         raise OSError(f"{label} cannot be read: {error}") from error
+    if layer is not None:
+        stored, shape = stored[layer], shape[1:]
     if blank is not None and not any((stored[rows] == blank).any() for rows in row_blocks(shape)):
         blank = None
     values = stored if (scale, zero, blank) == (1, 0, None) else _scaled(stored, scale, zero, blank)

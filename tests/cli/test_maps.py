@@ -162,3 +162,9 @@ def test_polarization_at_listed_positions(command, values):
         assert masked["flags"] & Flag.MASKED
     save_map("i.fits", values)
     command("find", "i.fits", *CAPS, "--polarization").assert_refused("needs Q and U")
+
+
+def test_holes(command, values):
+    catalog, _ = found(command, save_map("a.fits", -values), *CAPS, "--sign", "-1")
+    assert matched(catalog) == [0, 1, 2]
+    assert np.all(catalog["psf_flux"] < 0)

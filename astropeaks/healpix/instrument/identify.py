@@ -5,9 +5,8 @@ from typing import Any
 
 import astropy.units as u
 
-from astropeaks.healpix.arguments import gigahertz
+from astropeaks.detection.flux import flux_scale, gigahertz
 from astropeaks.healpix.instrument.beams import Beam, Shape, make_beam
-from astropeaks.healpix.instrument.flux import flux_scale
 from astropeaks.healpix.instrument.planck import (
     Channel,
     channel_at,

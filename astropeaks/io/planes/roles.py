@@ -13,6 +13,7 @@ from astropeaks.io.fitsfile import describe_hdu, keyword
 from astropeaks.io.pixels import is_image, plane_shape, read_pixels
 from astropeaks.io.planes import conventions
 from astropeaks.io.planes.conventions import NAMES, NOISE, OTHER, QUALITY, SCIENCE, Archive
+from astropeaks.io.planes.stokes import stokes_layers
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Plane:
     hdus: fits.HDUList
     index: int
     path: Path
+    polarized: bool = False  # whether the user expects a cube of I, Q and U
 
     def __str__(self) -> str:
         return describe_hdu(self.hdus, self.index)
@@ -33,12 +35,21 @@ class Plane:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Without the axes of length one."""
-        return plane_shape(self.hdus[self.index])
+        """Without the axes of length one, and that of the Stokes parameters."""
+        return plane_shape(self.hdus[self.index])[bool(self.layers) :]
+
+    @cached_property
+    def layers(self) -> dict[str, int]:
+        """Where I, Q and U are, if it is a cube of them."""
+        return stokes_layers(self.hdus[self.index], self.polarized) or {}
 
     def pixels(self) -> NDArray[Any]:
-        """The physical values, which the open file then no longer holds on to."""
-        values = read_pixels(self.hdus, self.index, self.path)
+        """The physical values, which the open file then no longer holds on to; of a cube, I."""
+        return self.stokes("I")[0]
+
+    def stokes(self, names: str) -> list[NDArray[Any]]:
+        """Like `pixels`, for some of the letters of `layers`."""
+        values = [read_pixels(self.hdus, self.index, self.path, self.layers.get(n)) for n in names]
         vars(self.hdus[self.index]).pop("data", None)
         return values
 
@@ -91,9 +102,9 @@ class Plane:
         return None
 
 
-def planes_of(hdus: fits.HDUList, path: Path) -> list[Plane]:
+def planes_of(hdus: fits.HDUList, path: Path, polarized: bool = False) -> list[Plane]:
     """All the images of a file."""
-    return [Plane(hdus, index, path) for index, hdu in enumerate(hdus) if is_image(hdu)]
+    return [Plane(hdus, index, path, polarized) for index, hdu in enumerate(hdus) if is_image(hdu)]
 
 
 def chips_of(planes: list[Plane]) -> list[Plane]:

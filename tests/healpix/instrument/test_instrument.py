@@ -5,9 +5,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 from astropeaks import HealpixFinder
+from astropeaks.detection.flux import flux_scale
 from astropeaks.healpix.geometry.pixels import pixel_window
 from astropeaks.healpix.instrument.beams import Beam, make_beam
-from astropeaks.healpix.instrument.flux import flux_scale
 from astropeaks.healpix.instrument.identify import identify
 from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
 from astropeaks.healpix.maps.sky import as_sky
