@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from astropeaks.detection.beam import Beam, resolve_beam
+from astropeaks.detection.coarse import warn_if_coarse
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns, with_unit
 from astropeaks.detection.daofind import measures as daofind
 from astropeaks.detection.daofind.cuts import failed_cuts, separated
@@ -32,7 +33,6 @@ from astropeaks.engine import (
     Floor,
     decide,
     learn,
-    warn_if_sparse,
 )
 from astropeaks.filters.profiles import GaussianProfile
 
@@ -72,7 +72,6 @@ class Run:
         criterion = _fitted(settings.criterion(), settings, observation)
         observation.factor_of(settings.peak_max, "peak_max")
         pixels = _forced_pixels(settings.xycoords, observation.image.data.shape)
-        warn_if_sparse(observation.image.data)
         beam = resolve_beam(settings, observation)
         fluxes = Fluxes.of(observation, settings.frequency)
         weights = daofind.weights_for(beam.gaussian, float(settings.sigma_radius))
@@ -103,6 +102,7 @@ class Run:
             parts = search.parts(search.peaks)
             decision = decide(criterion, search.peaks["snr"], parts, search.survey)
         if self.pixels is None:
+            warn_if_coarse(criterion, decision, search)
             peaks = separated(search.peaks.compress(decision.accepted), settings.min_separation)
         else:
             peaks = self._at_positions()

@@ -3,7 +3,7 @@
 The rest of the package imports these names and no others. None of them is public.
 """
 
-from astropeaks.engine.background.photons import warn_if_sparse
+from astropeaks.engine.background.photons import from_gaussian
 from astropeaks.engine.decision.criteria import (
     DEFAULT_SNR,
     EVERYTHING,
@@ -52,11 +52,11 @@ __all__ = [
     "Model",
     "Survey",
     "decide",
+    "from_gaussian",
     "learn",
     "margin",
     "measure_fwhm",
     "merge_seams",
     "search",
     "smooth_fill",
-    "warn_if_sparse",
 ]

@@ -49,6 +49,8 @@ class Model:
         Photons to a unit of the data, for the stated errors. By default they follow the next.
     photon_variance : float
         The variance that a unit of a source's light adds to its pixel, known or measured.
+    skewness : float
+        Of the noise of a pixel, as far as it comes from counting photons.
     rivals : bool
         Whether peaks are tested against what else they may be.
     sign : {1, -1, 0}
@@ -71,6 +73,7 @@ class Model:
     rivals: bool = True
     sign: int = 1
     learning: Literal["nothing", "errors", "profile"] = "nothing"
+    skewness: float = 0.0
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths

@@ -40,13 +40,19 @@ class Mesh:
         return float(np.diff(self.rows).mean() * np.diff(self.columns).mean())
 
     def clipped(
-        self, image: NDArray, skip: NDArray, centred: bool = False, step: int = 1
+        self,
+        image: NDArray,
+        skip: NDArray,
+        centred: bool = False,
+        step: int = 1,
+        grain: float = 0.0,
     ) -> NDArray:
         """Return each cell's clipped mean, rms and pixel count, from every `step`-th row.
 
-        `centred` fixes the mean at 0.
+        `centred` fixes the mean at 0. `grain` is the step between the image's values, which widens
+        the limits so that they never close in on a single one.
         """
-        return _clipped_cells(image, skip, self.rows, self.columns, centred, step)
+        return _clipped_cells(image, skip, self.rows, self.columns, centred, step, float(grain))
 
     def capped(self, image: NDArray, votes: NDArray, noise: NDArray) -> NDArray:
         """Return each cell's mean, mean square and count, with outliers capped at CLIP × noise.
@@ -213,7 +219,7 @@ def _moments(values: NDArray, centre: float, limit: float) -> tuple[float, float
 
 
 @subroutine
-def _clip(values: NDArray, centred: bool, seeds: NDArray) -> tuple[float, float]:
+def _clip(values: NDArray, centred: bool, grain: float, seeds: NDArray) -> tuple[float, float]:
     count = min(_SEEDS, len(values))
     for k in range(count):
         # Golden-ratio steps do not line up along a column of the cell, as even ones would.
@@ -222,10 +228,10 @@ def _clip(values: NDArray, centred: bool, seeds: NDArray) -> tuple[float, float]
     for k in range(count):
         seeds[k] = abs(seeds[k] - centre)
     rms = 1.4826 * ranked(seeds, count, count // 2)
-    if rms == 0:  # coarsely digitised noise
+    if rms == grain == 0:  # sources on an empty sky
         rms = np.sqrt(_moments(values, centre, np.inf)[2])
     for _ in range(12):
-        _, shift, square = _moments(values, centre, CLIP * rms)
+        _, shift, square = _moments(values, centre, CLIP * np.sqrt(rms**2 + grain**2))
         shift = 0.0 if centred else shift
         previous, rms = rms, np.sqrt(max(square - shift**2, 0.0) / _CLIPPED_VARIANCE)
         centre += shift
@@ -236,7 +242,13 @@ def _clip(values: NDArray, centred: bool, seeds: NDArray) -> tuple[float, float]
 
 @compiled
 def _clipped_cells(
-    image: NDArray, skip: NDArray, rows: NDArray, columns: NDArray, centred: bool, step: int
+    image: NDArray,
+    skip: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    centred: bool,
+    step: int,
+    grain: float,
 ) -> NDArray:
     out = np.zeros((3, len(rows) - 1, len(columns) - 1))
     values = np.zeros((rows[1] - rows[0] + 2) * (columns[1] - columns[0] + 2), np.float32)
@@ -247,7 +259,7 @@ def _clipped_cells(
                 image, skip, (rows[i], rows[i + 1], step), columns[j], columns[j + 1], values
             )
             if count:
-                out[0, i, j], out[1, i, j] = _clip(values[:count], centred, seeds)
+                out[0, i, j], out[1, i, j] = _clip(values[:count], centred, grain, seeds)
                 out[2, i, j] = count
     return out
 

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import checked_level
 from astropeaks.detection.tiles import Search
-from astropeaks.engine import DEFAULT_SNR, Decision, Flag, Floor
+from astropeaks.engine import DEFAULT_SNR, Decision, Flag, Floor, from_gaussian
 
 _CHUNK_PIXELS = 2**20  # of a map at a time, which bounds the memory
 _FEW_ROWS = 5  # fewer rows of noise than this are chance, and no sign of a wrong threshold
+_FAINTEST = 0.8  # of a threshold's own amplitude, which leaves room for a rough guess at the rms
 _SNR_BIN = 0.5  # narrow enough that the share of noise changes little within it
 
 
@@ -90,9 +91,15 @@ class Threshold:
                 # A peak as high as the threshold has k sigma in even noise of any colour. In a
                 # crowd or on a galaxy it may not, but is still wanted if it is beyond doubt.
                 high = np.maximum(threshold * max(gain, 1.0), DEFAULT_SNR * peaks["noise"])
-                least = np.minimum(self._sigmas(threshold, noise, local) * peaks["noise"], high)
+                sigmas = _as_rare(self._sigmas(threshold, noise, local), background.skewness)
+                # Whatever the noise seems to be, none is fainter than k sigma of white noise.
+                faintest = (
+                    _FAINTEST * threshold * min(gain, background.model.profile.area**-0.5 * 2**0.5)
+                )
+                least = np.clip(sigmas * peaks["noise"], faintest, high)
             sigmas = least / peaks["noise"]
             typical = float(np.divide(self.quiet, noise if self.scaled else noise * gain))
+            typical = float(_as_rare(typical, background.skewness)) if self.scaled else typical
         # A neighbour's model error makes a peak doubtful, but is not part of a high threshold.
         clear = peaks["snr"] >= np.minimum(sigmas, DEFAULT_SNR)
         if not self.scaled:
@@ -113,6 +120,11 @@ class Threshold:
         """
         low, high = np.minimum(threshold, self.least_positive), np.maximum(threshold, self.highest)
         return np.fmin(np.fmax(threshold / local, low / noise), high / noise)
+
+
+def _as_rare(sigmas: Any, skewness: float) -> Any:
+    """Raise a number of sigma until skewed noise reaches it as seldom as Gaussian noise does."""
+    return np.maximum(sigmas, from_gaussian(np.minimum(sigmas, DEFAULT_SNR), max(skewness, 0.0)))
 
 
 def warn_if_mostly_noise(snr: NDArray, decision: Decision, search: Search) -> None:

@@ -44,8 +44,8 @@ class Gauge:
         """Return the image whose rms is the noise of an amplitude."""
         return detector_field(filtered, self.filter)
 
-    def refine(self, noise: Noise, residual: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
-        """Return the noise once the sources are taken out."""
+    def refine(self, noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+        """Return the noise, given the `field` of an image whose sources are taken out."""
         return noise
 
     def without_stars(self, noise: Noise, images: Images, stars: Stars) -> NDArray:
@@ -68,9 +68,9 @@ class MeasuringGauge(Gauge):
         filtered = self.filter.apply(data)
         return filtered, first_noise(self.field(filtered), self.unreliable, self.cover)
 
-    def refine(self, noise: Noise, residual: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+    def refine(self, noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
         """Measure the noise again."""
-        return refine_noise(noise, self.field(residual), votes, self.frame, self.filter)
+        return refine_noise(noise, field, votes, self.frame, self.filter)
 
     def without_stars(self, noise: Noise, images: Images, stars: Stars) -> NDArray:
         """Return a map of the noise without the stars too faint to fit."""

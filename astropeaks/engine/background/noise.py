@@ -79,11 +79,12 @@ def first_noise(field: NDArray, skip: NDArray, cover: Cover) -> Noise:
     """Estimate the noise of a filtered image that still holds its sources."""
     frame, filter_ = cover.frame, cover.filter
     mesh = _mesh(frame, filter_)
-    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.response.fwhm)))
+    grain = frame.grain.step * np.abs(filter_.kernel).max()
+    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.response.fwhm)), grain)
     known = (count >= 0.25 * count.max(initial=1)) & (rms > 0)
-    if frame.cell_noise.size == 1 and frame.cell_noise.item() > 0:
-        # One star can fill a cut-out, but no noise gives an amplitude much more than a pixel.
-        rms = np.minimum(rms, max(1.5, 2 * filter_.gain) * frame.cell_noise.item())
+    if frame.scant:
+        # One star can fill an island, but no noise gives an amplitude much more than a pixel.
+        rms = np.minimum(rms, max(1.5, 2 * filter_.gain) * mesh.centres(frame.pixel_noise))
     rms = np.maximum(fill_gaps(rms, known), frame.floor * filter_.gain)
     if frame.error is None:
         cells = _roughness(frame, mesh, _with_sources(field, rms, mesh, frame, filter_))

@@ -3,15 +3,16 @@
 At 100 photons a pixel, it has nearly twice as many above 5 sigma.
 """
 
-import warnings
 from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
-from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
+from astropeaks.filters.spectra import Spectrum
 from astropeaks.numerics.jit import compiled
 
 # A pixel less the mean of its eight neighbours has this share of the pixels' own skewness.
@@ -29,27 +30,26 @@ _SIGNIFICANT = 4.0
 # Pixels are independent if the power changes by less than this over the upper half of the band.
 _FLAT = 1.5
 
-# With more empty pixels than this, under 0.15 photons a pixel, the noise cannot be measured.
-# So many lone bright pixels tell such an image from one of stars without noise.
-_EMPTY_SHARE, _LONE_PIXELS = 0.87, 50
+# Below the first skewness a filtered image is as good as symmetric. The series that makes it so
+# holds up to the second, and out to this many sigma.
+_SLIGHT, _STRONG, _SERIES_SIGMA = 0.01, 0.7, 4.0
 
 
-def filtered_skewness(frames: Sequence[Frame], filter_: Filter) -> float:
-    """Return the skewness that independent pixels give the filtered noise, or 0."""
-    power = filter_.spectrum([np.pi / 2, np.pi])
+def pixel_skewness(frames: Sequence[Frame], spectrum: Spectrum) -> float:
+    """Return the skewness of the frames' pixels if these are independent, and else 0."""
+    power = spectrum([np.pi / 2, np.pi])
     if power.max() > _FLAT * power.min():
         return 0.0
-    count, second, third = np.sum([_moments(f.data, f.bad, f.pixel_noise) for f in frames], axis=0)
+    sums = [_moments(f.data, f.bad, f.pixel_noise, f.grain.step) for f in frames]
+    count, second, third = np.sum(sums, axis=0)
     if not second > 0:
         return 0.0
     skewness = third / count / (second / count) ** 1.5
-    if skewness < _SIGNIFICANT * np.sqrt(6 / count):
-        return 0.0
-    return float(skewness / _CONTRAST_SHARE * filter_.skew_share)
+    return float(skewness / _CONTRAST_SHARE) * (abs(skewness) > _SIGNIFICANT * np.sqrt(6 / count))
 
 
 @compiled
-def _moments(data: NDArray, bad: NDArray, noise: NDArray) -> NDArray:
+def _moments(data: NDArray, bad: NDArray, noise: NDArray, step: float) -> NDArray:
     """Count the pixels of the sky, and sum the squares and cubes of their contrasts."""
     count = second = third = 0.0
     for y in range(1, data.shape[0] - 1):
@@ -59,41 +59,78 @@ def _moments(data: NDArray, bad: NDArray, noise: NDArray) -> NDArray:
                 for i in range(x - 1, x + 2):
                     total += data[np.uint64(j), np.uint64(i)]
                     gap |= bad[np.uint64(j), np.uint64(i)]
-            # The contrast is uncorrelated with the sum, so this choice does not skew it.
-            if not gap and abs(total) < 3 * _SOURCE_SIGMA * noise[y, x]:
-                contrast = (9 * data[y, x] - total) / (8 * noise[y, x])
-                contrast = min(max(contrast, -_LARGEST_SIGMA), _LARGEST_SIGMA)
+            # The contrast is uncorrelated with the sum, so this choice does not skew it. Among few
+            # counts the two are not independent, and the choice must leave the noise whole.
+            if not gap and abs(total) < 3 * (_SOURCE_SIGMA * noise[y, x] + step):
+                limit = _LARGEST_SIGMA * (noise[y, x] + step / 2)
+                contrast = min(max((9 * data[y, x] - total) / 8, -limit), limit) / noise[y, x]
                 count, second, third = count + 1, second + contrast**2, third + contrast**3
     return np.array([count, second, third])
 
 
-def warn_if_sparse(data: NDArray) -> None:
-    """Warn if the middle of an image is scattered single photons, or steps of digitisation."""
-    middle = data[tuple(slice(max(size // 2 - 200, 0), size // 2 + 200) for size in data.shape)]
-    sample = np.sort(middle[::7, ::7], axis=None)
-    sky = sample[sample.size // 2]
-    empty = middle == sky
-    if np.count_nonzero(empty) <= _EMPTY_SHARE * empty.size:
-        return
-    alone = empty[:-2, 1:-1] & empty[2:, 1:-1] & empty[1:-1, :-2] & empty[1:-1, 2:]
-    if np.count_nonzero(alone & (middle[1:-1, 1:-1] > sky)) >= _LONE_PIXELS:
-        warnings.warn(
-            f"{empty.mean():.1%} of the pixels are {sky:g}, so the noise cannot be measured and "
-            "the catalogue is unreliable. Bin the image until its noise is a count or more.",
-            AstropyUserWarning,
-            stacklevel=2,
-        )
+def without_skew(field: NDArray, noise: NDArray, skewness: float) -> NDArray:
+    """Return a filtered image with the same rms but Gaussian tails (Cornish and Fisher)."""
+    if abs(skewness) < _SLIGHT:
+        return field
+    return _unskewed(field, noise, float(np.clip(skewness, -_STRONG, _STRONG)))
+
+
+@compiled
+def _unskewed(field: NDArray, noise: NDArray, g: float) -> NDArray:
+    out, reach = np.empty_like(field), np.float32(_SERIES_SIGMA)
+    # Filtered counts have an excess kurtosis of 9g²/8.
+    first, second, third = (
+        np.float32(-0.0538 * g * g),
+        np.float32(-g / 6),
+        np.float32(0.0642 * g * g),
+    )
+    for y in range(field.shape[0]):
+        for x in range(field.shape[1]):
+            value = min(max(field[y, x] / noise[y, x], -reach), reach)
+            change = ((third * value + second) * value + first) * value - second
+            out[y, x] = field[y, x] + change * noise[y, x]
+    return out
 
 
 def to_gaussian(snr: NDArray, skewness: float) -> NDArray:
-    """Return the S/N that is as rare in Gaussian noise (Wilson and Hilferty's cube root)."""
+    """Return the S/N that as few peaks of Gaussian noise reach."""
     if not skewness:
         return snr
-    return 6 / skewness * (np.cbrt(1 + skewness * snr / 2) - 1) + skewness / 6
+    return np.interp(snr, *_equivalents(skewness))
 
 
-def from_gaussian(snr: float, skewness: float) -> float:
+def from_gaussian(snr: Any, skewness: float) -> Any:
     """Undo `to_gaussian`."""
     if not skewness:
         return snr
-    return 2 / skewness * ((1 + skewness / 6 * (snr - skewness / 6)) ** 3 - 1)
+    return np.interp(snr, *_equivalents(skewness)[::-1])
+
+
+@lru_cache(maxsize=8)
+def _equivalents(skewness: float) -> tuple[NDArray, NDArray]:
+    """Return a rising table of S/N, and of the Gaussian S/N whose peaks are as rare."""
+    height, root, correction = _saddle_points()
+    root_photons = np.sqrt(8) / 3 / skewness  # of the number under the filter
+    snr, gaussian = root_photons * height, root_photons * root - correction / (root_photons * root)
+    snr, gaussian = (column[:: 1 if skewness > 0 else -1] for column in (snr, gaussian))
+    rising = gaussian == np.maximum.accumulate(gaussian)
+    return np.r_[-1e12, snr[rising], 1e12], np.r_[-1e12, gaussian[rising], 1e12]
+
+
+@cache
+def _saddle_points() -> tuple[NDArray, NDArray, NDArray]:
+    """Describe the high peaks of photons under a Gaussian filter k, at one photon to its area.
+
+    Such a peak is likeliest to come from photons that arrive exp(θk) times as often. For each θ
+    this gives its S/N, the root of twice its log-likelihood ratio, and the logarithm of what its
+    width and its steeper slopes do to the number of peaks.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    k, area = (nodes + 1) / 2, weights / (nodes + 1)
+    tilts = 0.01 * np.sinh(np.arange(-9.905, 7.9, 0.01))
+    excess = np.expm1(np.outer(tilts, k))
+    mean, variance = excess @ (area * k), (1 + excess) @ (area * k**2)
+    cumulants = (excess - np.outer(tilts, k)) @ area
+    root = np.sign(tilts) * np.sqrt(2 * (tilts * mean - cumulants))
+    slopes = (1 + excess) @ (-2 * np.log(k) * area * k**2)
+    return np.sqrt(2) * mean, root, np.log(tilts * slopes / np.sqrt(variance) / root)

@@ -26,6 +26,7 @@ class Structure:
     def __init__(self, frame: Frame, fwhm: float) -> None:
         cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
         self._mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
+        self._grain = frame.grain.step
         self._rough = np.zeros((len(self._mesh.rows) - 1, len(self._mesh.columns) - 1), bool)
         self._first_noise = self._mesh.centres(frame.pixel_noise)
         self.is_settled = True  # whether the last residual had next to none
@@ -40,8 +41,9 @@ class Structure:
         mesh, good = self._mesh, (~bad).view(np.uint8)
         if min(self._rough.shape) < 6:
             return None
+        noise = noise + np.float32(self._grain) if self._grain else noise
         # The filter makes much more of structure than of noise, and `noise` has taken that in.
-        rms = np.minimum(mesh.centres(noise), self._first_noise)
+        rms = np.minimum(mesh.centres(noise), self._first_noise + self._grain)
         level = np.abs(sky_offsets(mesh, residual, data, good, noise) / rms)
         self.is_settled = True
         if (known := ~mesh.centres(bad)).any():
@@ -53,7 +55,7 @@ class Structure:
         weight = ndimage.uniform_filter(ndimage.maximum_filter(self._rough, 7).astype(float), 3)
         skip, left = bad | (mesh.interpolate(np.ceil(weight - 1e-9)) == 0), residual.copy()
         # The clipped mean can go any distance, but counts what the sources have taken up as well.
-        sky, _, count = mesh.clipped(left, skip)
+        sky, _, count = mesh.clipped(left, skip, grain=self._grain)
         mesh.subtract(
             left, weight * without_outliers(fill_gaps(sky, count > 0.25 * mesh.cell_area))
         )

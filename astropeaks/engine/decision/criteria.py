@@ -143,7 +143,7 @@ class Survey:
         if len(self.areas) == 1 and not self.both_signs:
             statistics = self.statistics[0]
             snr = float(statistics.threshold(n_spurious / self.area) / statistics.phi_rms)
-            return from_gaussian(snr, self.skewness)
+            return float(from_gaussian(snr, self.skewness))
         return float(brentq(lambda snr: self.n_spurious(snr) / n_spurious - 1, -10, 40, xtol=1e-6))
 
 

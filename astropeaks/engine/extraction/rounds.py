@@ -15,6 +15,7 @@ from astropeaks.engine.background.confusion import (
 from astropeaks.engine.background.gauges import Gauge, gauge_for
 from astropeaks.engine.background.lines import level_lines
 from astropeaks.engine.background.noise import Noise, mirror_tail
+from astropeaks.engine.background.photons import without_skew
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.background.structure import Structure
@@ -142,20 +143,26 @@ def _read_background(
     if is_crowded:  # where the sky is far off, all is peaks or troughs, and none of it has a vote
         _correct_sky(fit, trusted)
     mark_misfits(scene, fit.sources, response, trusted)
-    votes = trusted, mirror_tail(gauge.field(scene.filtered), noise.map, trusted, response.fwhm)
+    votes = trusted, mirror_tail(_even_field(fit, gauge, noise), noise.map, trusted, response.fwhm)
     _correct_sky(fit, votes[1])
     pixel_noise = scene.noise * np.float32(fit.template.pixel_share)
     light = structure.take(scene.residual, scene.data, scene.bad, pixel_noise) if is_white else None
     if light is not None:
         fit.subtract_light(light)
     scene = fit.scene
-    noise = gauge.refine(noise, scene.filtered, votes)
+    noise = gauge.refine(noise, _even_field(fit, gauge, noise), votes)
     # The knots of diffuse light are skewed too, and are background.
     if fit.model.artefacts and not has_diffuse_light(fit.model, fit.filter.spectrum):
         stars = _faint_stars(fit, noise.map, trusted)
     background = gauge.without_stars(noise, (scene.residual, scene.data, scene.noise), stars)
     fit.scene = scene._replace(noise=background, clutter=noise.map)
     return noise, stars
+
+
+def _even_field(fit: Fit, gauge: Gauge, noise: Noise) -> NDArray:
+    """Return the image that shows the noise, without the skew that would pass for sources."""
+    skewness = fit.template.skewness * fit.filter.skew_share
+    return without_skew(gauge.field(fit.scene.filtered), noise.map, skewness)
 
 
 def _faint_stars(fit: Fit, rms: NDArray, votes: NDArray) -> Stars:
@@ -172,6 +179,7 @@ def _correct_sky(fit: Fit, votes: NDArray) -> None:
     """Correct the sky, which took in some of the light of the sources now fitted."""
     scene = fit.scene
     noise = scene.noise * np.float32(fit.template.pixel_share)
+    noise += np.float32(fit.frame.grain.step)  # so that no count is capped as an outlier
     fit.subtract_sky(sky_offsets(fit.frame.mesh, scene.residual, scene.data, votes, noise))
 
 

@@ -38,6 +38,7 @@ class Template(NamedTuple):
     plain_excess: float  # the true variance of a fit to unwhitened pixels, over what it seems
     pixel_share: float  # the rms of a pixel over that of an amplitude
     photons: float  # the variance of an amplitude, for a unit of light under it
+    skewness: float  # of the noise of a pixel
     doubt: float
     fwhm: float
     major: float
@@ -68,6 +69,7 @@ def template_for(frame: Frame, model: Model, filter_: Filter) -> Template:
         excess,
         1 / filter_.gain,
         float(photons),
+        float(model.skewness * model.polarity),
         *sizes,
     )
 

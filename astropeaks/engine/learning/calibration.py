@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.background.photons import filtered_skewness
+from astropeaks.engine.background.photons import pixel_skewness
 from astropeaks.engine.background.spectrum import has_diffuse_light, measure_spectrum
 from astropeaks.engine.extraction.rounds import GLANCE, ROUGH, Effort, Extraction, extract
 from astropeaks.engine.extraction.start import Start
@@ -19,6 +19,7 @@ from astropeaks.engine.learning.spots import fitted_spots, raw_spots
 from astropeaks.engine.learning.windows import sample_windows
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
+from astropeaks.engine.prepare.grain import Grain
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
@@ -43,8 +44,8 @@ class Background:
         The rms of a pixel about the local sky in the quiet part of the image, in its unit.
     noisy : bool
         False for an image without noise, whose `pixel_noise` is that of rounding.
-    skewness : float
-        Of the filtered noise, as far as it comes from counting photons.
+    grain : Grain
+        How coarse the values are, in the image's unit.
     psf : Psf or None
         Where the profile came from, if it was to be learned.
     start : Start or None
@@ -57,7 +58,7 @@ class Background:
     filter: Filter
     pixel_noise: float
     noisy: bool
-    skewness: float = 0.0
+    grain: Grain
     psf: Psf | None = None
     start: Start | None = None
     frame: Frame | None = None
@@ -65,6 +66,11 @@ class Background:
     def for_parts(self) -> "Background":
         """Return this without what belongs to the pixels of the whole image."""
         return replace(self, start=None, frame=None)
+
+    @property
+    def skewness(self) -> float:
+        """Of the filtered noise, in the sense of what is sought."""
+        return self.model.skewness * self.model.polarity * self.filter.skew_share
 
     @property
     def amplitude_noise(self) -> float:
@@ -84,6 +90,8 @@ def learn(image: Image, given: Model) -> Background:
     pixel_noise = quiet_noise(noisy or frames, [frame.cell_noise for frame in noisy or frames])
     spectrum = _first_spectrum(noisy, model, pixel_noise)
     frames, filter_ = noisy or frames, None
+    if (grain := typical_grain(frames)).step:  # or the first trial would take counts for hits
+        model = _with_skewness(model, frames, spectrum)
     starts: list[Start | None] = [None] * len(frames)
     effort = GLANCE
     for _ in range(_MOST_TRIALS if model.learning != "nothing" else 1 + model.artefacts):
@@ -101,9 +109,7 @@ def learn(image: Image, given: Model) -> Background:
         before = model, spectrum
         if noisy and (model.artefacts or any(len(trial.fit.entries) for trial in trials)):
             spectrum = _spectrum_left(trials, model, pixel_noise)
-            cells = [
-                t.fit.frame.mesh.clipped(t.fit.scene.residual, t.fit.scene.bad)[1] for t in trials
-            ]
+            cells = [_cell_noise(trial.fit.leftover) for trial in trials]
             pixel_noise = min(pixel_noise, quiet_noise(frames, cells))
         model, psf = _from_stars(trials, model, given, psf, shape)
         goes_on = model.artefacts and spectrum.is_white == before[1].is_white
@@ -116,13 +122,9 @@ def learn(image: Image, given: Model) -> Background:
         and model.kernel is model.spectrum is None
     )
     filter_ = filter_ if filter_ and is_same else build_filter(model, model.spectrum or spectrum)
-    # The pixels of a resampled image are not independent.
-    skewness = (
-        filtered_skewness([t.fit.leftover for t in trials], filter_)
-        if noisy and model.artefacts
-        else 0.0
-    )
-    background = Background(model, filter_, pixel_noise, bool(noisy), skewness, psf)
+    if noisy:
+        model = _with_skewness(model, [trial.fit.leftover for trial in trials], filter_.spectrum)
+    background = Background(model, filter_, pixel_noise, bool(noisy), grain, psf)
     # Padding goes with the filter's reach, and a patch of the sphere is changed after this.
     is_whole = frames[0].shape == shape and model.artefacts
     same_frame = frames[0] if _suits(frames[0], model) else None
@@ -139,6 +141,25 @@ def _trials(
     matched = replace(model, kernel=None, spectrum=None)
     filter_, pairs = build_filter(matched, spectrum), zip(frames, starts, strict=True)
     return filter_, [extract(frame, matched, filter_, effort, start) for frame, start in pairs]
+
+
+def typical_grain(frames: Sequence[Frame]) -> Grain:
+    """Return the grain of the middling frame, in the image's unit."""
+    grains = sorted(f.grain._replace(step=f.grain.step * f.scale) for f in frames)
+    return grains[len(grains) // 2]
+
+
+def _cell_noise(frame: Frame) -> NDArray:
+    rms = frame.mesh.clipped(frame.data, frame.bad, grain=frame.grain.step)[1]
+    return np.maximum(rms, frame.floor) if frame.grain.step else rms
+
+
+def _with_skewness(model: Model, frames: Sequence[Frame], spectrum: Spectrum) -> Model:
+    if not model.artefacts:  # the pixels of a resampled image are not independent
+        return model
+    skewness = pixel_skewness(frames, spectrum) * model.polarity
+    # Photons skew upwards. The opposite is believed only where it makes for caution.
+    return replace(model, skewness=skewness if skewness > 0 or model.sign < 1 else 0.0)
 
 
 def _suits(frame: Frame, model: Model) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from astropeaks.engine.learning.calibration import Background, learn, quiet_noise
+from astropeaks.engine.learning.calibration import Background, learn, quiet_noise, typical_grain
 from astropeaks.engine.learning.windows import sample_windows
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Image, prepare
@@ -38,4 +38,5 @@ class Calibration:
         noisy = [frame for frame in frames if frame.noisy]
         noise = quiet_noise(noisy or frames, [frame.cell_noise for frame in noisy or frames])
         whole = frames[0] if frames[0].shape == image.data.shape else None
-        return replace(kept, model=model, pixel_noise=noise, noisy=bool(noisy), frame=whole)
+        kept = replace(kept, model=model, grain=typical_grain(noisy or frames))
+        return replace(kept, pixel_noise=noise, noisy=bool(noisy), frame=whole)

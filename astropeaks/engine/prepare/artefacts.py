@@ -5,16 +5,13 @@ from scipy import ndimage
 
 from astropeaks.numerics.jit import compiled
 
-# Noise does not repeat one value over a square this wide, even when coarsely digitised.
-_FLAT_WIDTH = 5
 
-
-def flat_regions(image: NDArray, bad: NDArray) -> NDArray | None:
-    """Return where the image is exactly constant, or None if it is so nowhere."""
+def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:
+    """Return where the image is constant over squares of an odd `width` from 5, or None."""
     if not _has_flat_run(image, bad):
         return None
-    flat = ndimage.maximum_filter(image, _FLAT_WIDTH) == ndimage.minimum_filter(image, _FLAT_WIDTH)
-    return ndimage.maximum_filter(flat & ~bad, _FLAT_WIDTH) & ~bad
+    flat = (ndimage.maximum_filter(image, width) == ndimage.minimum_filter(image, width)) & ~bad
+    return ndimage.maximum_filter(flat, width) & ~bad if flat.any() else None
 
 
 @compiled

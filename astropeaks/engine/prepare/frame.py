@@ -9,6 +9,8 @@ from scipy import fft, ndimage
 
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
+from astropeaks.engine.prepare.grain import Grain, grain_of
+from astropeaks.engine.prepare.islands import find_islands, level_islands
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
 
@@ -82,6 +84,8 @@ class Frame:
     pixel_noise: NDArray  # an upper estimate for each pixel, safe beside a step in the noise
     floor: float  # the least noise that can be told from rounding
     noisy: bool
+    grain: Grain  # in units of `scale`
+    scant: bool  # whether the good pixels are only islands, which a star may fill
     origin: tuple[int, int]  # the row and column, in the whole image, of the padded arrays' first
 
     @property
@@ -121,19 +125,18 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     scale = _normalise(image.data, bad, data, inner)
     if model.polarity < 0:
         np.negative(data, out=data)
-    flat = artefacts.flat_regions(data, bad)
+    # Resampling leaves no steps.
+    grain = grain_of(data, bad) if model.artefacts else Grain()
+    flat = artefacts.flat_regions(data, bad, grain.flat_width)
     cell = max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
     mesh = Mesh.over(shape, pad, padded, cell)
-    noisy = _level(data, bad, flat, mesh, noisy)
-
-    sky, rms, count = mesh.clipped(data, bad)
-    if rms.size == 1:
-        sky, rms = _from_rim_if_quieter(data, bad, mesh, sky, rms)
-    known = count >= 0.25 * count.max(initial=1)
-    if noisy or flat is None:
-        mesh.subtract(data, without_outliers(fill_gaps(sky, known)))
-    elif flat.any():
-        data -= np.median(data[flat])
+    islands = find_islands(bad, mesh, cell) if flat is None else []
+    if islands:
+        count, noisy = mesh.clipped(data, bad)[2], True
+        rms = level_islands(data, islands, mesh, model.profile.fwhm, grain.step)
+    else:
+        noisy = _level(data, bad, flat, mesh, noisy or grain.step > 0)
+        rms, count = _subtract_sky(data, bad, None if noisy else flat, mesh, grain)
     blank(data, bad)
 
     error = None
@@ -144,29 +147,27 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
         )
     rows, columns = image.core or (slice(0, shape[0]), slice(0, shape[1]))
     core = slice(rows.start + pad, rows.stop + pad), slice(columns.start + pad, columns.stop + pad)
-    rms = fill_gaps(rms, known) * noisy
-    floor = 1e-12 if noisy else _floor(data)
-    share = count / mesh.cell_area
+    precision = _floor(data)
+    floor = max(precision, grain.least_noise(model.profile.area))
+    rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
     noise = mesh.interpolate(ndimage.maximum_filter(np.maximum(median_filter(rms), floor), 3))
     origin = image.origin[0] - pad, image.origin[1] - pad
-    cells = mesh, rms, share
-    floor = _floor(data)
-    if rms.min() < floor:
-        np.maximum(noise, np.float32(floor), out=noise)
-    noisy = bool(np.median(rms) > floor)
-    return Frame(data, bad, error, pad, shape, core, scale, *cells, noise, floor, noisy, origin)
+    cells = mesh, rms, count / mesh.cell_area
+    kind = bool(np.median(rms) > precision), grain, bool(islands)
+    return Frame(data, bad, error, pad, shape, core, scale, *cells, noise, floor, *kind, origin)
 
 
-def _from_rim_if_quieter(
-    data: NDArray, bad: NDArray, mesh: Mesh, sky: NDArray, rms: NDArray
+def _subtract_sky(
+    data: NDArray, bad: NDArray, empty: NDArray | None, mesh: Mesh, grain: Grain
 ) -> tuple[NDArray, NDArray]:
-    """Return the sky and the rms of a cut-out's rim, if a star fills too much of it to clip."""
-    (top, bottom), (left, right), skip = mesh.rows, mesh.columns, bad.copy()
-    width = max(2, min(bottom - top, right - left) // 10)
-    skip[top + width : bottom - width, left + width : right - width] = True
-    rim_sky, rim_rms, count = mesh.clipped(data, skip)
-    is_quieter = count.item() >= 24 and 0 < rim_rms.item() < rms.item() / 1.5
-    return (rim_sky, rim_rms) if is_quieter else (sky, rms)
+    """Subtract the sky, which is `empty` if that is given; return each cell's rms and count."""
+    sky, rms, count = mesh.clipped(data, bad, grain=grain.step)
+    known = count >= 0.25 * count.max(initial=1)
+    if empty is None:
+        mesh.subtract(data, without_outliers(fill_gaps(sky, known)))
+    else:
+        data -= np.median(data[empty])
+    return fill_gaps(rms, known), count
 
 
 def _fast(size: int) -> int:
@@ -231,9 +232,7 @@ def _rescale(image: NDArray, bad: NDArray, factor: float) -> None:
         values[i] = zero if skip[i] else min(max(values[i] * scale, -largest), largest)
 
 
-def _level(
-    data: NDArray, bad: NDArray, flat: NDArray | None, mesh: Mesh, noisy: bool | None
-) -> bool:
+def _level(data: NDArray, bad: NDArray, flat: NDArray | None, mesh: Mesh, noisy: bool) -> bool:
     """Say whether there is noise; if so, mask filled regions and remove the mean gradient."""
     skip = bad if flat is None else bad | flat
     levelled = data if flat is None else data.copy()
@@ -244,12 +243,10 @@ def _level(
     # Noise has as many minima as maxima, which sources alone have not.
     minima, maxima, judged = artefacts.count_extrema(levelled, bad, skip, 200)
     textured = minima >= max(0.3 * maxima, 1 if flat is None else 30)
-    # Counts have ties in place of minima, but far more maxima than any field of stars.
-    counts = not textured and maxima > max(50, 0.01 * judged)
     if flat is None:
-        return textured or counts or judged == 0
-    if counts or not (textured or noisy):  # the flat part is real sky, with few photons or none
-        return bool(counts)
+        return textured or judged == 0
+    if not (textured or noisy):  # the flat part is real sky
+        return False
     bad |= _filled(data, flat, ~skip)
     data[...] = levelled
     return True

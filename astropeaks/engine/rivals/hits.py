@@ -135,6 +135,9 @@ def _read(
             # Stars that are not fitted give the pixels about the scatter that they give amplitudes.
             variance += max(scene.clutter[row, column] ** 2 - scene.noise[row, column] ** 2, 0.0)
             values[j, i] = peak.sign * (values[j, i] + scene.residual[row, column])
+            # Among few photons, a high pixel brings noise of its own.
+            rms = scene.noise[row, column] * template.pixel_share
+            variance += max(peak.sign * template.skewness * values[j, i], 0.0) * rms / 2
             errors[j, i] = np.sqrt(variance)
     for term in range(len(template.stamps)):
         weight = term_weight(template, term, peak.x, peak.y)
