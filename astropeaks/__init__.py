@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 from astropeaks._version import __version__
 
 if TYPE_CHECKING:
+    from astropeaks.bands.band import Band
+    from astropeaks.bands.finder import MultiBandFinder
     from astropeaks.detection.finder import NeymanPearsonFinder
     from astropeaks.engine import Flag
+    from astropeaks.filters.extended import BetaProfile, GNFWProfile
     from astropeaks.filters.kernels import (
         BiparametricScaleAdaptive2DKernel,
         MatchedFilter2DKernel,
@@ -18,11 +21,15 @@ if TYPE_CHECKING:
     from astropeaks.healpix.finder import HealpixFinder
 
 __all__ = [
+    "Band",
+    "BetaProfile",
     "BiparametricScaleAdaptive2DKernel",
     "Flag",
+    "GNFWProfile",
     "HealpixFinder",
     "MatchedFilter2DKernel",
     "MexicanHat2DKernel",
+    "MultiBandFinder",
     "NeymanPearsonFinder",
     "ScaleAdaptive2DKernel",
     "__version__",
@@ -31,11 +38,15 @@ __all__ = [
 
 # Names load on first use, so that `--help` waits for neither numba nor matplotlib.
 _HOMES = {
+    "Band": "bands.band",
+    "BetaProfile": "filters.extended",
     "BiparametricScaleAdaptive2DKernel": "filters.kernels",
     "Flag": "engine",
+    "GNFWProfile": "filters.extended",
     "HealpixFinder": "healpix.finder",
     "MatchedFilter2DKernel": "filters.kernels",
     "MexicanHat2DKernel": "filters.kernels",
+    "MultiBandFinder": "bands.finder",
     "NeymanPearsonFinder": "detection.finder",
     "ScaleAdaptive2DKernel": "filters.kernels",
     "optimize_filter": "filters.optimize",

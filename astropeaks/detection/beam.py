@@ -35,7 +35,7 @@ class Beam:
 
 def resolve_beam(settings: Settings, observation: Observation) -> Beam:
     """Return the beam for one image."""
-    psf, kept = settings.profile, settings.calibration
+    psf, kept = settings.psf_profile, settings.calibration
     on_sky, stretch = _on_sky(settings, observation), 0.0
     if kept is not None:
         gaussian, origin = kept.gaussian, "calibration"
@@ -81,7 +81,11 @@ def _is_radio(settings: Settings, observation: Observation) -> bool:
 
 def _on_sky(settings: Settings, observation: Observation) -> SkyBeam | None:
     """Return the beam, if `fwhm` as an angle or else the header gives it on the sky."""
-    if observation.wcs is None or settings.profile is not None or settings.calibration is not None:
+    if (
+        observation.wcs is None
+        or settings.psf_profile is not None
+        or settings.calibration is not None
+    ):
         return None
     if isinstance(settings.fwhm, u.Quantity) and settings.ratio == 1:
         return _circle(settings.fwhm, observation)

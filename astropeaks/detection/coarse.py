@@ -53,7 +53,7 @@ def _skewed(criterion: Criterion, decision: Decision, search: Search) -> str | N
     if decision.n_spurious < _MANY_TIMES * gaussian:
         return None
     return (
-        f"The noise is skewed, as by few photons or by clipping, so about {decision.n_spurious:,.0f} "
-        f"rows above an S/N of {decision.snr:g} are false, where Gaussian noise would give "
-        f"{gaussian:.2g}. Give n_spurious or fdr, which allow for it."
+        f"The noise is skewed, as by few photons or by clipping, so about "
+        f"{decision.n_spurious:,.0f} rows above an S/N of {decision.snr:g} are false, where "
+        f"Gaussian noise would give {gaussian:.2g}. Give n_spurious or fdr, which allow for it."
     )

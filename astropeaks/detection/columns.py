@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from astropeaks._version import __version__
 from astropeaks.engine import Criterion, Decision, Survey
+from astropeaks.filters.extended import ExtendedProfile
 
 DESCRIPTIONS = {
     "id": "Row number, from 1",
@@ -54,6 +55,7 @@ DESCRIPTIONS = {
     "aperture_flux": "Flux in a circular aperture, without the background and the neighbours",
     "aperture_flux_err": "Standard error of aperture_flux",
     "rival": "What explains the peak better than a source does",
+    "size": "Radius of the best profile: an angle, or else in pixels",
     "accepted": "Whether the peak is in the catalogue",
 }
 
@@ -100,11 +102,11 @@ def peak_columns(
     return {**columns, "flags": np.array(peaks["flags"])}
 
 
-def describe_columns(table: Any) -> None:
-    """Give each known column of a table its description."""
-    for name in table.colnames:
-        if name in DESCRIPTIONS:
-            table.columns[name].info.description = DESCRIPTIONS[name]
+def describe_columns(table: Any, own: dict[str, str] | None = None) -> None:
+    """Give each known column of a table its description, or else a finder's `own`."""
+    known = DESCRIPTIONS | (own or {})
+    for name in known.keys() & table.colnames:
+        table.columns[name].info.description = known[name]
 
 
 def decision_meta(criterion: Criterion, decision: Decision, settings: dict[str, Any]) -> dict:
@@ -128,6 +130,10 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, tuple | list) and len(value) <= 2 and all(map(np.isscalar, value)):
         return [plain(item) for item in value]
+    if isinstance(value, ExtendedProfile):
+        return repr(value)
+    if isinstance(value, tuple | list) and value and isinstance(value[0], ExtendedProfile):
+        return [repr(item) for item in value]
     if isinstance(value, np.ndarray | tuple | list):
         return f"<array; shape={np.shape(value)}>"
     if hasattr(value, "dist"):  # a frozen scipy distribution

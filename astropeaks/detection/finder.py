@@ -106,6 +106,9 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     frequency : Quantity, optional
         Of a map in kelvins or in a surface brightness, which has a WCS. The fluxes from
         ``psf_flux`` on are then in janskys.
+    profile : BetaProfile, GNFWProfile or a list of them, optional
+        The source before the PSF, by default a point. Each source gets one row, with the ``size``
+        of its best profile and that profile's total flux. The PSF is then not learned.
     workers : int, optional
         The number of threads for an image of several tiles. By default, one for each core.
     executor : concurrent.futures.Executor, optional
@@ -159,6 +162,7 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         rivals: bool = True,
         sign: int = 1,
         frequency: Any = None,
+        profile: Any = None,
         workers: int | None = None,
         executor: Executor | None = None,
         progress_bar: bool = False,
@@ -193,6 +197,7 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             rivals=rivals,
             sign=sign,
             frequency=frequency,
+            profile=profile,
             workers=workers,
             executor=executor,
             progress_bar=progress_bar,

@@ -50,6 +50,13 @@ class Observation:
         """Return a part of the image, and which of its pixels are unmasked and finite."""
         return self.image.pixels(key)
 
+    def without(self, mask: Any) -> "Observation":
+        """Return it with more pixels masked."""
+        image, added = self.image, _union([mask], self.image.data.shape)
+        masks = [part for part in (image.mask, added) if part is not None]
+        joined: Any = _Derived(_any, *masks) if masks else None
+        return replace(self, image=replace(image, mask=joined))
+
     def windows(self, shape: tuple[int, ...]) -> "Observation":
         """Return a view in which a pixel's index gives the window that starts there."""
         parts = (self.image.data, self.image.mask, self.image.error)

@@ -21,6 +21,7 @@ from astropeaks.detection.flux import Fluxes
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.polarimetry import stokes_columns
 from astropeaks.detection.settings import Settings
+from astropeaks.detection.sizes import search_sizes, size_column
 from astropeaks.detection.stretch import learn_regions
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image, search_regions
 from astropeaks.engine import (
@@ -82,9 +83,11 @@ class Run:
         elif criterion.name == "threshold":
             floor = criterion.value.floor
         else:
-            floor = criterion.floor(_good_pixels(observation))
+            floor = criterion.floor(good_pixels(observation))
         image, kept, spread = observation.image, settings.calibration, settings.spread()
-        if beam.on_sky is None:
+        if settings.profiles:
+            search = search_sizes(settings, observation, beam, floor, pixels, everything)
+        elif beam.on_sky is None:
             background = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
             search = search_image(image, background, floor, spread, pixels, everything)
         else:
@@ -151,6 +154,7 @@ class Run:
                 **self.columns(peaks),
                 **self.fit_columns(peaks),
                 **self._stokes_columns(peaks),
+                **size_column(peaks, self.settings.profiles),
             }
         )
         describe_columns(table)
@@ -165,7 +169,7 @@ class Run:
             "x_centroid_err": np.array(peaks["x_err"]),
             "y_centroid_err": np.array(peaks["y_err"]),
             **peak_columns(peaks, part, self.search.survey, unit, flux, prior),
-            **_sky_column(self.observation.wcs, peaks),
+            **sky_column(self.observation.wcs, peaks),
         }
 
     def fit_columns(self, peaks: NDArray) -> dict[str, Any]:
@@ -247,7 +251,7 @@ def _fitted(criterion: Criterion, settings: Settings, observation: Observation) 
     return Criterion(criterion.name, threshold)
 
 
-def _good_pixels(observation: Observation) -> float:
+def good_pixels(observation: Observation) -> float:
     """Estimate the searchable area from a sparse sample."""
     _, good = observation.pixels(observation.sparse)
     return float(good.mean() * observation.image.data.size)
@@ -262,7 +266,8 @@ def _forced_pixels(xycoords: Any, shape: tuple[int, ...]) -> NDArray | None:
     return np.floor(positions + 0.5).astype(np.int64)
 
 
-def _sky_column(wcs: Any, peaks: NDArray) -> dict[str, Any]:
+def sky_column(wcs: Any, peaks: NDArray) -> dict[str, Any]:
+    """Return the column of sky positions, if the WCS gives them."""
     if wcs is None:
         return {}
     try:

@@ -11,6 +11,7 @@ from astropy.convolution import Kernel
 from astropeaks.detection.columns import check_prior
 from astropeaks.detection.flux import gigahertz
 from astropeaks.engine import Calibration, Criterion
+from astropeaks.filters.extended import as_profiles
 from astropeaks.filters.profiles import as_profile
 from astropeaks.filters.spectra import as_spectrum
 from astropeaks.numerics.parallel import Spread
@@ -49,6 +50,7 @@ class Settings:
     rivals: bool
     sign: int
     frequency: Any
+    profile: Any
     workers: int | None
     executor: Any
     progress_bar: bool
@@ -85,7 +87,8 @@ class Settings:
         if isinstance(self.psf, str) and self.psf != GAUSSIAN:
             raise TypeError(f"psf must be an image, a model or {GAUSSIAN!r}, not {self.psf!r}")
         # Made once: drawing a PSF model takes longer than searching a small image.
-        self.profile = (
+        self.profiles = as_profiles(self.profile)
+        self.psf_profile = (
             None if self.psf is None or isinstance(self.psf, str) else as_profile(self.psf)
         )
         self.power = None if self.spectrum is None else as_spectrum(self.spectrum)

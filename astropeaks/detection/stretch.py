@@ -63,6 +63,24 @@ def pixel_areas(wcs: Any, x: ArrayLike, y: ArrayLike) -> NDArray:
     return np.abs(steps[:, 0, 0] * steps[:, 1, 1] - steps[:, 0, 1] * steps[:, 1, 0])
 
 
+def pixel_side(wcs: Any, shape: tuple[int, ...]) -> float | None:
+    """Return the side of a pixel in the middle of an image, in radians, if that is on the sky."""
+    if wcs is None or not hasattr(wcs.pixel_to_world(0, 0), "separation"):
+        return None
+    side = float(np.sqrt(pixel_areas(wcs, (shape[1] - 1) / 2, (shape[0] - 1) / 2)[0]))
+    return side if side > 0 else None
+
+
+def warn_if_stretched(beam: "SkyBeam | None", shape: tuple[int, ...], what: str) -> None:
+    """Warn if `what`, which takes the beam of an image's middle for all of it, will be far off."""
+    if beam is not None and (stretch := beam.typical(shape)[1]) > _MOST_STRETCH:
+        message = (
+            f"The projection changes a source's width by up to {stretch:.0%} over the image, but "
+            f"{what} keeps that of its middle, and so biases fluxes. Search smaller pieces."
+        )
+        warnings.warn(message, AstropyUserWarning, stacklevel=2)
+
+
 @dataclass(frozen=True, eq=False)
 class SkyBeam:
     """An ellipse on the sky, by its FWHM in degrees and its angle east of north, and a WCS."""

@@ -47,7 +47,11 @@ class Region:
     def holds(self, places: NDArray) -> NDArray:
         """Say which rows of x and y in the whole image are in its core."""
         pixels = np.floor(places + 0.5)
-        return _depth(pixels[:, 0], pixels[:, 1], self.core) > 0
+        return self.depth(pixels[:, 0], pixels[:, 1]) > 0
+
+    def depth(self, x: NDArray, y: NDArray) -> NDArray:
+        """Return how far inside its core positions in the whole image lie."""
+        return _depth(x, y, self.core)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Tiles of a large image and patches of the sphere both come here. The engine deci
 it returns every peak that a criterion might accept.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -89,6 +89,7 @@ def search(
     background: Background,
     forced: NDArray | None = None,
     maps: bool = False,
+    whole: bool = False,
 ) -> Findings:
     """Find and measure the peaks of one image.
 
@@ -106,10 +107,14 @@ def search(
         Pixels (x, y) at which to measure whatever is there.
     maps : bool
         Whether to return the filtered image and its noise.
+    whole : bool
+        Whether the margin is reported too, although its outer rim is rough.
     """
     _keep_memory()
     frame = background.frame or prepare(image, model, background.noisy or None)
     extraction = extract(frame, model, background.filter, FULL, background.start)
+    if whole:
+        extraction.fit.frame = replace(extraction.fit.frame, core=frame.inner)
     frame, roughness = extraction.fit.frame, _roughness(image, extraction)
     least = floor.snr_for(background) * min(roughness.least, 1.0)
     peaks, troughs = _peaks(extraction, least), _troughs(extraction, least)

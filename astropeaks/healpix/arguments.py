@@ -20,6 +20,14 @@ def radians(value: Any, name: str, *, allow_zero: bool = False) -> float:
     return float(value.to_value(u.rad))
 
 
+def latitude_cut(value: Any) -> float:
+    """The argument ``galactic_cut`` in radians; 0 if there is none."""
+    cut = 0.0 if value is None else radians(value, "galactic_cut", allow_zero=True)
+    if cut >= np.pi / 2:
+        raise ValueError(f"galactic_cut must be under 90 deg, not {value}")
+    return cut
+
+
 def checked_nside(nside: Any, nest: bool = False) -> int:
     """The resolution of a map that is to be made."""
     if not (isinstance(nside, int | np.integer) and 1 <= nside <= MAX_NSIDE):

@@ -17,19 +17,21 @@ from astropeaks.detection.columns import check_prior, plain
 from astropeaks.detection.flux import gigahertz
 from astropeaks.detection.settings import check_kernel, checked_sign
 from astropeaks.engine import EVERYTHING, Criterion, Floor
-from astropeaks.healpix.arguments import choose_criterion, radians
+from astropeaks.filters.extended import as_profiles
+from astropeaks.healpix.arguments import choose_criterion, latitude_cut
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import to_vectors
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
 from astropeaks.healpix.instrument.beams import make_beam
-from astropeaks.healpix.instrument.identify import identify
+from astropeaks.healpix.instrument.identify import Instrument, identify
 from astropeaks.healpix.layout import lay_out, on_multipoles
 from astropeaks.healpix.maps.ordering import warn_if_misordered
 from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.maps.stokes import Stokes, gather
 from astropeaks.healpix.projection import Plan
 from astropeaks.healpix.search import floor_for, measure_sky, search_sky
+from astropeaks.healpix.sizes import best_sizes, seen_through
 from astropeaks.numerics.parallel import Spread
 
 
@@ -73,6 +75,9 @@ class HealpixFinder:
         l = 0, or columns (l, C_l).
     prior : frozen scipy.stats distribution, optional
         Of the amplitudes, in σ of the matched filter. It adds the column ``likelihood_ratio``.
+    profile : `BetaProfile`, `GNFWProfile` or a list of them, optional
+        The source before the beam, by default a point. Each source gets one row, with the ``size``
+        of its best profile and that profile's total flux.
     workers : int, optional
         The number of threads. By default, one for each core.
     executor : `concurrent.futures.Executor`, optional
@@ -94,6 +99,7 @@ class HealpixFinder:
     kernel: Any = None
     spectrum: Any = None
     prior: Any = None
+    profile: Any = None
     workers: int | None = None
     executor: Executor | None = None
     progress_bar: bool = False
@@ -109,6 +115,8 @@ class HealpixFinder:
         checked_sign(self.sign)
         check_kernel(self.kernel)
         check_prior(self.prior)
+        for profile in as_profiles(self.profile):
+            profile.radians()
         self._criterion()
         self._spread()
 
@@ -211,13 +219,26 @@ class HealpixFinder:
         everything: bool = False,
         positions: SkyCoord | None = None,
     ) -> SkyRun:
-        cut = (
-            0.0 if galactic_cut is None else radians(galactic_cut, "galactic_cut", allow_zero=True)
-        )
-        if cut >= math.pi / 2:
-            raise ValueError(f"galactic_cut must be under 90 deg, not {galactic_cut}")
-        criterion = self._criterion()
         instrument = identify(sky, self.fwhm, self.beam, self.frequency, self.pixel_window)
+        profiles = as_profiles(self.profile)
+        if len(profiles) > 1 and (everything or positions is not None):
+            raise ValueError(f"inspect and positions take one profile, not {len(profiles)}")
+        window = sky.nside if self.pixel_window else None
+        runs = []
+        for seen in [seen_through(instrument, one, window) for one in profiles] or [instrument]:
+            runs.append(self._search(sky, seen, stokes, galactic_cut, everything, positions))
+        return best_sizes(runs, profiles, instrument) if profiles else runs[0]
+
+    def _search(
+        self,
+        sky: Sky,
+        instrument: Instrument,
+        stokes: Stokes | None,
+        galactic_cut: u.Quantity | None,
+        everything: bool,
+        positions: SkyCoord | None,
+    ) -> SkyRun:
+        cut, criterion = latitude_cut(galactic_cut), self._criterion()
         layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
         layout = layout.seeking(checked_sign(self.sign))
         _warn_if_unresolved(instrument.beam.shape.fwhm, sky.nside)
@@ -226,7 +247,7 @@ class HealpixFinder:
             floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)
             search = search_sky(sky, Plan(layout, floor, cut, stokes), tiling, self._spread())
             if not search.patches:
-                warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 3)
+                warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 4)
         else:
             plan, vectors = Plan(layout, Floor(), cut, stokes), _checked_vectors(positions)
             search = measure_sky(sky, plan, tiling, self._spread(), vectors)
@@ -273,5 +294,5 @@ def _warn_if_unresolved(fwhm: float, nside: int) -> None:
             f"The beam ({beam:.3g}') is narrower than a pixel ({pixel:.3g}'), so sources have the "
             "shape of the pixel window, and their positions and fluxes are rough.",
             AstropyUserWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -97,9 +97,16 @@ class Layout:
 
 
 def lay_out(
-    nside: int, instrument: Instrument, kernel: Any, spectrum: Any
+    nside: int,
+    instrument: Instrument,
+    kernel: Any,
+    spectrum: Any,
+    shared: tuple[float, Tiling] | None = None,
 ) -> tuple[Layout, Tiling]:
-    """Plan the search of a map; ``kernel`` and ``spectrum`` are the user's."""
+    """Plan the search of a map; ``kernel`` and ``spectrum`` are the user's.
+
+    ``shared`` holds the step and the tiling, if the map is one of several on the same patches.
+    """
     recorded = instrument.recorded
     if recorded.fwhm > WIDEST_BEAM:
         raise ValueError(
@@ -110,6 +117,8 @@ def lay_out(
     if instrument.beam.shape.fwhm < _ONE_PIXEL * pixel_size(nside):
         recorded = instrument.beam.sampled(nside)
     gridder = _gridder(nside, recorded, kernel)
+    if shared:
+        gridder, tiling = replace(gridder, step=shared[0]), shared[1]
     typical = recorded.widened(tiling.magnification)
     gridded = _gridded(typical, gridder)
     profile = _profile(gridded, gridder.step)

@@ -67,9 +67,11 @@ class Task:
     maps: bool
 
 
-def make_task(sky: Sky, cell: Cell, plan: Plan, positions: NDArray | None = None) -> Task:
+def make_task(
+    sky: Sky, cell: Cell, plan: Plan, positions: NDArray | None = None, margin: float | None = None
+) -> Task:
     """Copy a cell's pixels, and those around it, out of the map."""
-    plane = cell.plane(plan.layout.step, plan.layout.margin)
+    plane = cell.plane(plan.layout.step, margin or plan.layout.margin)
     runs = plan.layout.gridder.runs(plane.rotated(rotation("galactic", sky.frame)))
     pixels = run_indices(sky.nside, runs, sky.nest)
     stokes = [] if plan.stokes is None else plan.stokes.take(pixels)

@@ -6,7 +6,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.stats import sigma_clipped_stats
 from PIL import Image
-from scipy import ndimage
 
 from astropeaks.simulation import add_sources
 from tests.engine.experiments import distances, matched_noise, positions

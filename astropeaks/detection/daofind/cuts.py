@@ -53,7 +53,8 @@ def failed_cuts(
     offset = np.maximum(abs(peaks["x"] - measures["x"]), abs(peaks["y"] - measures["y"]))
     # An entry of ``xycoords`` may lie beside its source, and then tells nothing of the shape.
     judged = ((peaks["flags"] & _SHAPELESS) == 0) & (offset <= 1)
-    judged &= (peaks["flags"] & _UNLIKE_PSF) > 0
+    # The default ranges describe stars, and say nothing of an extended profile.
+    judged &= ((peaks["flags"] & _UNLIKE_PSF) > 0) & (not settings.profiles)
     # A hole's sums are those of its mirror image over a negative noise.
     noise = np.where(judged, np.copysign(peaks["noise"], peaks["amplitude"]), np.inf)
     outside = partial(_outside, noise=noise, relative_noise=partial(_relative_noise, filter_))

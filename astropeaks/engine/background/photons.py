@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.numerics.jit import compiled

@@ -153,7 +153,7 @@ class Fit:
         self.refilter()
 
     def grow(self, level: float) -> int:
-        """Add the peaks above an S/N and fit all the sources again; return how many more there are."""
+        """Add the peaks above an S/N and fit all the sources again; return how many are new."""
         scene, template, model = self.scene, self.template, self.model
         rings = self.filter.kernel.min() < -0.02 * self.filter.kernel.max()
         hole = level if model.both_signs else max(_DEEP, level) if rings else np.inf

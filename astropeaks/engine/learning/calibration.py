@@ -25,8 +25,8 @@ from astropeaks.filters.spectra import Spectrum
 
 _MOST_TRIALS, _CLEAR_STARS = 3, 20
 
-# Another trial is not worth its time once the profile has changed by less than a quarter of its doubt,
-# as an rms and within these limits, and the spectrum by less than this factor.
+# Another trial is not worth its time once the profile has changed by less than a quarter of its
+# doubt, as an rms and within these limits, and the spectrum by less than this factor.
 _SETTLED_PROFILE, _SETTLED_SPECTRUM = (0.005, 0.02), 1.5
 
 

@@ -101,7 +101,7 @@ def _length(
 
 @subroutine
 def _across(scene: Scene, x: float, y: float, direction: int, mask: bool) -> float:
-    """Return how far a line through a place stands above both its sides; `mask` it there if asked."""
+    """Return how far a line through a place stands above its sides; `mask` it if asked."""
     left, right, low, high = scene.bounds
     if not (left < x < right and low < y < high):
         return 0.0

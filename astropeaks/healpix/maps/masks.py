@@ -27,11 +27,14 @@ _KEEP_ABOVE = 0.5
 _CHUNK = 2**20
 
 
-def excluded_pixels(mask: Any, nside: int, nest: bool, frame: str) -> Mask:
+def excluded_pixels(
+    mask: Any, nside: int, nest: bool, frame: str, like: tuple[bool, str] | None = None
+) -> Mask:
     """The user's mask on the pixels of a map.
 
-    An array is True where the sky is excluded, and has the map's ordering and frame. A file, or
-    what `read_map` made of one, is 1 where the sky is kept, and states its own.
+    An array is True where the sky is excluded, and has the ordering and frame ``like``, by default
+    the map's. A file, or what `read_map` made of one, is 1 where the sky is kept, and states
+    its own.
     """
     if isinstance(mask, str | os.PathLike):
         mask = read_map(mask)
@@ -46,7 +49,9 @@ def excluded_pixels(mask: Any, nside: int, nest: bool, frame: str) -> Mask:
         )
     if mask.ndim != 1:
         raise ValueError(f"mask must be one HEALPix map, but has shape {mask.shape}")
-    return _regrade(mask, nest, nside, nest, None)
+    own_nest, own_frame = like or (nest, frame)
+    turn = None if own_frame == frame else rotation(frame, own_frame)
+    return _regrade(mask, own_nest, nside, nest, turn)
 
 
 def _regrade(mask: Mask, mask_nest: bool, nside: int, nest: bool, turn: Floats | None) -> Mask:

@@ -1,0 +1,1 @@
+"""Several bands searched at once: each part is combined into one image for the engine."""

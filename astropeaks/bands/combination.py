@@ -1,0 +1,133 @@
+"""The bands of one zone: combined into an image for each spectrum, and measured at its peaks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from astropeaks.bands.covariance import cross_spectra
+from astropeaks.bands.fourier import grid_for
+from astropeaks.bands.gaps import most_probable
+from astropeaks.bands.stamps import at_pixels, draw, read
+from astropeaks.bands.strays import Strays
+from astropeaks.bands.views import View
+from astropeaks.bands.weights import Mixer
+from astropeaks.engine import Box, smooth_fill
+from astropeaks.filters.profiles import Profile
+
+# The weights carry the harm of a gap or an edge this many FWHM.
+_REACH = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """An image, NaN where it is masked, with the pattern of its noise and its point source.
+
+    Attributes
+    ----------
+    unit : float
+        The multiple of the spectrum that a source whose pixels sum to 1 has.
+    bands : ndarray
+        [band, y, x]: the modes that it was made of.
+    """
+
+    data: NDArray
+    error: NDArray | None
+    profile: Profile
+    unit: float
+    bands: NDArray
+
+
+class Combination:
+    """Some bands, with their cross-spectra measured where all of them have data."""
+
+    def __init__(self, views: Sequence[View], core: Box) -> None:
+        self.views, self.gaps = views, np.logical_or.reduce([view.lacking for view in views])
+        self.grid = grid_for(self.gaps.shape, tuple(view.profile for view in views))
+        self._take_out(Strays.of(views))
+        self.mixer = self._measured()
+        if self.mixer.cancels and len(self.strays):
+            self._take_out(self.strays.refitted(self.mixer, self._quiet))
+            self.mixer = self._measured()
+        unknown = np.ones(self.grid.padded, bool)
+        unknown[self.grid.inner] = self.gaps
+        if self.mixer.cancels and _is_near(unknown, core, round(_REACH * self.grid.fwhm)):
+            self._rests = most_probable(self.mixer, self._rests, unknown)
+            self._quiet = fft.rfft2(self._rests)
+
+    def _take_out(self, strays: Strays) -> None:
+        rests = np.array([view.data for view in self.views])
+        strays.add_to(rests, self.grid.profiles, -1.0)
+        self.strays = strays
+        self._rests = np.array([self.grid.pad(_filled(rest, self.gaps)) for rest in rests])
+        self._quiet = fft.rfft2(self._rests)
+
+    def _measured(self) -> Mixer:
+        return Mixer(self.grid, cross_spectra(self.grid, self.views, self._quiet, self.gaps))
+
+    def in_sums(self, fluxes: NDArray) -> tuple[NDArray, float]:
+        """Return a spectrum as sums over the bands' pixels, scaled to a norm of 1, and the norm."""
+        sums = fluxes / [view.unit for view in self.views]
+        largest = float(abs(sums).max())
+        return sums / (largest or 1.0), largest
+
+    def image(self, fluxes: NDArray, *, points: bool, changes_sign: bool) -> Combined:
+        """Combine the bands for a spectrum, and for sources that are `points` or else extended."""
+        sed, norm = self.in_sums(fluxes)
+        weights, gaps, apart = self.mixer.weights(sed), self.gaps, np.zeros(len(self.strays), bool)
+        if changes_sign:
+            apart = self.strays.rivals(sed)
+            gaps = gaps | self.strays[apart].discs(gaps.shape, self.grid.profiles)
+        elif points:  # an extended source would seem off colour in bands of different beams
+            apart = self.strays.off_colour(sed)
+        bands = self._quiet
+        if not apart.all():
+            images = self._rests.copy()
+            self.strays[~apart].add_to(images, self.grid.profiles)
+            bands = fft.rfft2(images)
+        data = np.ascontiguousarray(self.grid.image(np.sum(weights.modes * bands, axis=0)))
+        if not changes_sign:
+            strays = self.strays[apart]
+            draw(data, weights.profile, strays.places, strays.totals @ weights.response)
+        data[gaps] = np.nan
+        return Combined(data, self._error(weights.noise_shares), weights.profile, 1 / norm, bands)
+
+    def extended_sums(
+        self, band: int, modes: NDArray, transform: NDArray, places: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Measure sources in the `modes` of one band alone, given their transform in each ring."""
+        grid, power = self.grid, self.mixer.covariance[:, band, band]
+        information = grid.ring_beams[:, band] ** 2 / power * grid.ring_modes
+        # The sky's level is not known.
+        transform = np.where(np.arange(len(power)) > 0, transform, 0.0)
+        norm = np.sum(information * transform**2) / np.prod(grid.padded)
+        kernel = grid.spread(transform / power / norm) * grid.beams[band].conj()
+        noise = self.views[band].noise
+        local = at_pixels(noise, places) / np.nanmedian(noise[::3, ::3])
+        return read(grid.image(kernel * modes), places), local / np.sqrt(norm)
+
+    def _error(self, shares: NDArray) -> NDArray | None:
+        if all(view.error is None for view in self.views) or self.gaps.all():
+            return None
+        variance = np.zeros(self.gaps.shape, np.float32)
+        for view, share in zip(self.views, shares, strict=True):
+            typical = 0.0 if view.error is None else np.median(view.error[~self.gaps][::7])
+            variance += share * ((view.error / typical) ** 2 if typical > 0 else 1.0)
+        return np.sqrt(variance)
+
+
+def _filled(rest: NDArray, gaps: NDArray) -> NDArray:
+    """Fill a band's own hits, and then the gaps as in all the others."""
+    own = np.isnan(rest)
+    if (own & ~gaps).any():
+        rest = smooth_fill(rest, own)
+    return smooth_fill(rest, gaps) if gaps.any() else rest
+
+
+def _is_near(mask: NDArray, box: Box, reach: int) -> bool:
+    """Say whether a periodic mask has a pixel within `reach` of a box."""
+    for axis, side in enumerate(box):
+        mask = mask.take(np.arange(side.start - reach, side.stop + reach), axis, mode="wrap")
+    return bool(mask.any())

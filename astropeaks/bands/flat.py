@@ -1,0 +1,185 @@
+"""Bands that are flat images on one grid: each tile is a part."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.bands.band import Band, about, is_path
+from astropeaks.bands.parts import Harvest, Part, Plan, search_part
+from astropeaks.bands.seds import Passband
+from astropeaks.bands.views import Layer
+from astropeaks.detection.beam import resolve_beam
+from astropeaks.detection.finder import NeymanPearsonFinder
+from astropeaks.detection.flux import flux_scale, gigahertz
+from astropeaks.detection.observation import Observation, unpack
+from astropeaks.detection.selection import good_pixels, sky_column
+from astropeaks.detection.stretch import pixel_side, warn_if_stretched
+from astropeaks.detection.tiles import Region, in_pixel_order, tiles_of, within
+from astropeaks.engine import Background, Criterion, Floor, Model, learn
+from astropeaks.filters.extended import ExtendedProfile
+from astropeaks.io.images import read_image
+from astropeaks.io.units import parse_unit
+from astropeaks.numerics.parallel import Spread
+
+# Grids that differ by this many pixels cost the narrowest sources 2% of their S/N.
+_SAME_GRID = 0.3
+# Neighbouring tiles differ in their weights, and both must report a peak on their seam.
+_SEAM_SLACK = 0.9
+
+
+class ImageBands:
+    """Images, and what each has told of its PSF. `points` says whether stars are sought."""
+
+    def __init__(self, bands: dict[str, Band], mask: Any, *, points: bool) -> None:
+        observations, self.notes = dict[str, Observation](), dict[str, list[str]]()
+        for name, band in bands.items():
+            with about(name):
+                observations[name], self.notes[name] = _read(band, mask)
+        _check_grids(observations)
+        self.observations = list(observations.values())
+        placed = next((one for one in self.observations if one.wcs), self.observations[0])
+        self.wcs, self.pixel = placed.wcs, pixel_side(placed.wcs, placed.image.data.shape)
+        self.backgrounds, self.passbands, self.peaks = list[Background](), [], list[float]()
+        for (name, band), observation in zip(bands.items(), self.observations, strict=True):
+            with about(name):
+                background = _learn(band, replace(observation, wcs=self.wcs), points)
+                area = background.model.profile.area
+                flux, unit = _flux_of_sum(band, observation, area, self.pixel, self.notes[name])
+            frequency = None if band.frequency is None else gigahertz(band.frequency)
+            self.backgrounds.append(background)
+            self.passbands.append(Passband(name, frequency, unit))
+            self.peaks.append(1 / (flux * area))
+        profile = self.backgrounds[0].model.profile
+        self.model = Model(profile, relative_error=True, learning="errors" if points else "nothing")
+
+    def radius_of(self, profile: ExtendedProfile) -> float:
+        """Return a profile's size in pixels."""
+        return profile.pixels(self.pixel)
+
+    def per_pixel(self, density: Any) -> float:
+        """Return a `spurious_density`, which is per pixel already."""
+        if isinstance(density, u.Quantity):
+            raise TypeError(f"for images, spurious_density is a number per pixel, not {density}")
+        return float(density)
+
+    def floor(self, criterion: Criterion) -> Floor:
+        """Return how faint a peak the parts must report."""
+        if criterion.name == "snr":
+            return Floor(snr=_SEAM_SLACK * criterion.value)
+        return criterion.floor(max(map(good_pixels, self.observations)))
+
+    def search(self, plan: Plan, spread: Spread) -> Iterator[list[Harvest]]:
+        """Search each tile. A peak's `point` is its x and y in the whole image."""
+        image, widest = self.observations[0].image, plan.widest([b.model for b in self.backgrounds])
+        whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
+        tiles = tiles_of(Region(image, whole, whole, replace(self.backgrounds[0], model=widest)))
+        learned = [b if len(tiles) == 1 else b.for_parts() for b in self.backgrounds]
+        bands = list(zip(self.observations, self.peaks, learned, strict=True))
+        tasks = (
+            _Task(
+                [
+                    Layer(o.image.cut(tile.box, tile.image.core), b.model, peak, b)
+                    for o, peak, b in bands
+                ],
+                tile,
+                plan,
+            )
+            for tile in tiles
+        )
+        return spread.map(_search_tile, tasks, len(tiles), "tile")
+
+    def order(self, rows: NDArray) -> NDArray:
+        """Return the order of a catalogue: that of the pixels."""
+        return in_pixel_order(rows["x"], rows["y"])
+
+    def positions(self, rows: NDArray) -> dict[str, Any]:
+        """Return the columns that say where the sources are."""
+        columns = {f"{a}_centroid{e}": np.array(rows[a + e]) for e in ("", "_err") for a in "xy"}
+        return columns | sky_column(self.wcs, rows)
+
+    def meta(self, area: float) -> dict[str, Any]:
+        """Return what a catalogue records of the images, of which `area` pixels were searched."""
+        return {"area": area, "fwhm": max(width["fwhm"] for width in self.widths())}
+
+    def widths(self) -> list[dict[str, float]]:
+        """Return what a catalogue records of each band's PSF."""
+        return [{"fwhm": background.model.profile.fwhm} for background in self.backgrounds]
+
+
+def _read(band: Band, shared_mask: Any) -> tuple[Observation, list[str]]:
+    data = read_image(band.data, hdu=band.hdu) if is_path(band.data) else band.data
+    own, shared = (
+        read_image(mask, companions=False).data if is_path(mask) else mask
+        for mask in (band.mask, shared_mask)
+    )
+    return unpack(data, own, band.error, None).without(shared), list(getattr(data, "notes", ()))
+
+
+def _check_grids(observations: dict[str, Observation]) -> None:
+    advice = "the bands must share a grid, which the package reproject can give them"
+    (first, shape), *others = ((name, o.image.data.shape) for name, o in observations.items())
+    for name, other in others:
+        if other != shape:
+            raise ValueError(f"band {first} has shape {shape} and band {name} {other}; {advice}")
+    y, x = (axis.ravel() for axis in np.meshgrid(*(np.linspace(0, n - 1, 5) for n in shape)))
+    placed = [(name, one.wcs) for name, one in observations.items() if one.wcs is not None]
+    for name, wcs in placed[1:]:
+        there, here = (
+            placed[0][1].world_to_pixel(w.pixel_to_world(x, y)) for w in (wcs, placed[0][1])
+        )
+        offsets = np.hypot(*np.subtract(there, here))[np.isfinite(here[0])]
+        if not (offset := offsets.max(initial=0)) <= _SAME_GRID:
+            apart = f"{offset:.3g} pixels" if np.isfinite(offset) else "far"
+            raise ValueError(f"the WCS puts band {name} {apart} from band {placed[0][0]}; {advice}")
+
+
+def _learn(band: Band, observation: Observation, points: bool) -> Background:
+    settings = NeymanPearsonFinder(fwhm=band.fwhm, psf=band.psf, frequency=band.frequency)._settings
+    beam = resolve_beam(settings, observation)
+    warn_if_stretched(beam.on_sky, observation.image.data.shape, "MultiBandFinder")
+    model = beam.model
+    # Extended sources would pass for the stars that tell the PSF.
+    return learn(observation.image, model if points else replace(model, learning="nothing"))
+
+
+def _flux_of_sum(
+    band: Band, observation: Observation, area: float, pixel: float | None, notes: list[str]
+) -> tuple[float, u.UnitBase | None]:
+    """Return the flux of a source whose pixels sum to 1, in Jy if it is a known brightness."""
+    unit = observation.unit
+    if unit is not None and u.beam in getattr(unit, "bases", ()):
+        return 1 / area, unit * u.beam
+    if unit is None or not unit.is_equivalent((u.Jy / u.sr, u.K)):
+        return 1.0, unit
+    frequency = None if band.frequency is None else gigahertz(band.frequency)
+    scale = flux_scale(
+        unit, band.temperature or parse_unit(observation.header.get("BUNIT"))[1], frequency, np.nan
+    )
+    notes.extend(scale.notes)
+    flux = scale.per_steradian / u.sr if pixel is None else scale.per_steradian * pixel**2
+    return float(flux.value), flux.unit
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    layers: list[Layer]
+    tile: Region
+    plan: Plan
+
+
+def _search_tile(task: _Task) -> list[Harvest]:
+    tile = task.tile
+    core = within(tile.core, tile.box)
+    shares = np.zeros(task.layers[0].image.data.shape, np.float32)
+    shares[core] = 1
+    harvests = search_part(Part(task.layers, core, shares), task.plan)
+    for rows in (harvest.peaks for harvest in harvests):
+        rows["x"] += tile.box[1].start
+        rows["y"] += tile.box[0].start
+        rows["point"][:, 0], rows["point"][:, 1] = rows["x"], rows["y"]
+        rows["depth"] = np.minimum(rows["depth"], tile.depth(rows["x"], rows["y"]))
+    return harvests

@@ -1,0 +1,149 @@
+"""Each band of a part on its own: its bad pixels, its bright sources and its photometry."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from astropeaks.bands.stamps import at_pixels, places_of, read
+from astropeaks.engine import SOURCE_LEVEL, Background, Flag, Floor, Image, Model, learn, search
+from astropeaks.filters.profiles import Profile
+
+# A band's own peak is the source at a position if it lies within this many FWHM of it.
+SAME_PLACE = 0.6
+
+# Noise moves a fit by up to this many times its rms. More is a true offset between the bands.
+_CHANCE_OFFSET = 2.0
+
+# The engine's peaks are not to be trusted within this many FWHM of a margin's outer edge.
+_RIM = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One band's pixels in a part, on the grid that all share.
+
+    Attributes
+    ----------
+    peak : float
+        Of a point source of unit flux, in the unit of `image`.
+    background : Background, optional
+        If it was learned from the whole image.
+    """
+
+    image: Image
+    model: Model
+    peak: float
+    background: Background | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A band that has been searched. Its images are in units of its noise.
+
+    Attributes
+    ----------
+    data : ndarray
+        NaN where the band has none, or the engine refused them.
+    lacking : ndarray of bool
+        Where it has no data.
+    sources : ndarray of dtype PEAK
+        With `amplitude` as a sum over pixels.
+    residual, noise : ndarray
+        That sum for a point source at each pixel, without `sources`, and its rms.
+    unit : float
+        The flux of a source whose pixels sum to 1.
+    """
+
+    data: NDArray
+    lacking: NDArray
+    error: NDArray | None
+    sources: NDArray
+    residual: NDArray
+    noise: NDArray
+    background: Background
+    unit: float
+
+    @property
+    def profile(self) -> Profile:
+        """The band's point source."""
+        return self.background.model.profile
+
+    @property
+    def places(self) -> NDArray:
+        """The x and y of `sources`."""
+        return places_of(self.sources)
+
+    def owners(self, places: NDArray) -> NDArray:
+        """Return the index in `sources` of each place, or -1. A source goes to the nearest."""
+        owner = np.full(len(places), -1)
+        if len(places) and len(self.sources):
+            distance, nearest = cKDTree(places).query(self.places)
+            close = np.flatnonzero(distance < max(SAME_PLACE * self.profile.fwhm, 1.0))
+            close = close[np.argsort(-distance[close], kind="stable")]
+            owner[nearest[close]] = close
+        return owner
+
+    def measure(self, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the sums of point sources at places, their errors and the band's own flags."""
+        total, error = read(self.residual, places), at_pixels(self.noise, places).astype(float)
+        owner, flags = self.owners(places), np.zeros(len(places), np.int32)
+        own = self.sources.take(owner[owner >= 0])
+        # A band's own fit has climbed a little way up the noise, which would bias its flux.
+        offset = np.sum((places[owner >= 0] - places_of(own)) ** 2, axis=1)
+        offset = np.minimum(offset, _CHANCE_OFFSET**2 * (own["x_err"] ** 2 + own["y_err"] ** 2))
+        kept = np.exp(-self.background.filter.source_curvature * offset / 4)
+        total[owner >= 0], error[owner >= 0] = own["amplitude"] * kept, own["amplitude_err"]
+        flags[owner >= 0] = own["flags"] & (Flag.SATURATED | Flag.MASKED)
+        return np.where(np.isnan(error), np.nan, total), error, flags
+
+
+def view_of(layer: Layer, *, holes: bool) -> View | None:
+    """Search one band, for `holes` too if the sources may be; None if it has no usable pixel."""
+    image = layer.image
+    values, good = image.pixels(np.s_[:, :])
+    if not good.any():
+        return None
+    background = layer.background or learn(image, layer.model)
+    model, scale = replace(background.model, sign=0 if holes else 1), background.pixel_noise
+    found = search(
+        image, model, Floor(snr=SOURCE_LEVEL), background=background, maps=True, whole=True
+    )
+    if not found.area or found.maps is None:
+        return None
+    refused = np.isnan(found.maps.noise)
+    level = np.median(values[~refused][:: 1 + found.area // 1000].astype(float))
+    data = np.where(refused, np.nan, (values - level) / scale).astype(np.float32)
+    sources, area = _off_rim(found.peaks, image, model.profile.fwhm), model.profile.area
+    for name in ("amplitude", "amplitude_err"):
+        sources[name] *= sources["area"] / scale
+    residual, noise = (
+        (part / scale * area).astype(np.float32) for part in (found.maps.residual, found.maps.noise)
+    )
+    error = None if image.error is None else np.asarray(image.error[:, :])
+    lacking = ~good | _filled(refused & good, values)
+    unit = scale / (layer.peak * area)
+    return View(
+        data, lacking, error, sources, np.nan_to_num(residual), noise, found.background, unit
+    )
+
+
+def _off_rim(peaks: NDArray, image: Image, fwhm: float) -> NDArray:
+    """Return the peaks that are not on the outer rim of a margin, where many are false."""
+    kept = np.ones(len(peaks), bool)
+    for axis, core, side in zip("yx", image.core or (), image.data.shape, strict=False):
+        first, last = min(_RIM * fwhm, core.start), max(side - _RIM * fwhm, core.stop)
+        kept &= (peaks[axis] + 0.5 >= first) & (peaks[axis] + 0.5 <= last)
+    return peaks.compress(kept)
+
+
+def _filled(refused: NDArray, values: NDArray) -> NDArray:
+    """Return the refused pixels that stand for missing data, and not for hits or saturation."""
+    if not refused.any():
+        return refused
+    return refused & (values <= np.nanmedian(values[~refused][::17]) + _spread(values[~refused]))
+
+
+def _spread(values: NDArray) -> float:
+    return float(np.subtract(*np.nanpercentile(values[::17], [84, 16])))

@@ -1,0 +1,126 @@
+"""The combination of bands that leaves a source of a given spectrum the least noise.
+
+With the source s(q) in each band and their covariance C(q), the weights are T C⁻¹s / (s†C⁻¹s).
+The result is an image in which the source has the shape T. The engine's matched filter for it is
+then the matched filter across the bands, whatever T is and whatever the source's size.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.bands.fourier import Grid
+from astropeaks.filters.profiles import ImageProfile, Profile
+
+# T is the PSF of a plain weighted sum of the bands, in which the noise falls towards small scales,
+# as the engine expects. Its shares are whole numbers of this step, so that parts reuse their T.
+_SHARE_STEP = 0.125
+# Modes with less than this share of the most information hold no source, and are combined as if
+# all the PSFs were alike.
+_UNINFORMED = 1e-5
+# Bands cancel if the others can take all but one part in so many of a band's power.
+_SHARED = 2.0
+# T is tabulated with at least this many samples to a FWHM.
+_SAMPLES_PER_FWHM = 6.0
+
+
+class Mixer:
+    """The bands of a grid, and their covariance [ring, band, band]."""
+
+    def __init__(self, grid: Grid, covariance: NDArray) -> None:
+        self.grid, self.covariance = grid, covariance
+        self.inverse = np.linalg.inv(covariance)
+        # [ring, band]: the power that the other bands cannot account for.
+        self.own_power = 1 / np.einsum("rii->ri", self.inverse)
+
+    def overlap(self, first: NDArray, second: NDArray) -> NDArray:
+        """Return s†C⁻¹s′ of two spectra, summed in each ring."""
+        beams = self.grid.ring_beams
+        products = np.einsum("ri,rij,rj->r", beams * first, self.inverse, beams * second)
+        return products * self.grid.ring_modes
+
+    def information(self, weights: NDArray | float = 1.0) -> NDArray:
+        """Return the inverse covariance of a point source's sums, with `weights` on the rings."""
+        grid = self.grid
+        counts = weights * grid.ring_modes / np.prod(grid.padded)
+        return np.einsum("r,ri,rij,rj->ij", counts, grid.ring_beams, self.inverse, grid.ring_beams)
+
+    @property
+    def cancels(self) -> bool:
+        """Whether the bands share much of their noise, on the scale of a source."""
+        ratio = np.einsum("rii->ri", self.covariance) / self.own_power
+        scales = np.array([1.0, 2.0, 4.0]) / self.grid.fwhm
+        return bool(np.interp(scales, self.grid.ring_q, ratio.max(axis=1)).max() > _SHARED)
+
+    def solve(self, modes: NDArray) -> NDArray:
+        """Return modes [band, y, x] times the inverse of their covariance."""
+        result = np.zeros_like(modes)
+        for i, j in combinations_with_replacement(range(len(modes)), 2):
+            factor = self.grid.spread(self.inverse[:, i, j])
+            result[i] += factor * modes[j]
+            if i != j:
+                result[j] += factor * modes[i]
+        return result
+
+    def weights(self, sed: NDArray) -> "Weights":
+        """Return the weights that give a source with these sums in the bands a sum of 1."""
+        grid, shares = self.grid, self._shares(sed)
+        source = grid.beams * sed.astype(np.float32)[:, None, None]
+        best = self.solve(source).conj()
+        information = np.sum((best * source).real, axis=0)
+        shape = np.tensordot(shares.astype(np.float32), grid.beams, 1)
+        least, blind = np.float32(_UNINFORMED) * information.max(), self.inverse @ sed
+        plain = np.array([grid.spread(band) for band in blind.T / (blind @ sed)])
+        modes = (shape * best + least * plain) * (1 / (information + least))
+        response = self.information() @ sed
+        profile = _blend(grid.profiles, tuple(shares.tolist()))
+        return Weights(modes, profile, response / (response @ sed), self._noise_shares(sed))
+
+    def _shares(self, sed: NDArray) -> NDArray:
+        weight = self.grid.ring_beams**2 * self.grid.ring_modes[:, None]
+        worth = sed**2 * (weight / self.own_power).sum(axis=0) / weight.sum(axis=0)
+        steps = np.rint(worth / worth.sum() / _SHARE_STEP)
+        steps[np.argmax(worth)] = max(steps.max(), 1)
+        return steps / steps.sum()
+
+    def _noise_shares(self, sed: NDArray) -> NDArray:
+        filters = np.einsum("rij,rj->ri", self.inverse, self.grid.ring_beams * sed)
+        variance = self.grid.ring_modes @ (filters**2 * self.own_power)
+        return variance / variance.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """How to combine bands for one spectrum.
+
+    Attributes
+    ----------
+    modes : ndarray
+        The factor on each band's modes.
+    profile : Profile
+        A point source in the combined image.
+    response : ndarray
+        What the filter reads of a point source of unit sum in each band alone.
+    noise_shares : ndarray
+        How much each band's own noise adds to the variance of that reading.
+    """
+
+    modes: NDArray
+    profile: Profile
+    response: NDArray
+    noise_shares: NDArray
+
+
+@lru_cache(maxsize=32)
+def _blend(profiles: tuple[Profile, ...], shares: tuple[float, ...]) -> Profile:
+    used = [(profile, share) for profile, share in zip(profiles, shares, strict=True) if share]
+    if len(used) == 1:
+        return used[0][0]
+    sampling = np.ceil(_SAMPLES_PER_FWHM / min(profile.widths[1] for profile, _ in used))
+    half = np.ceil(max(profile.reach for profile, _ in used) * sampling)
+    offsets = np.arange(-half, half + 1) / sampling
+    parts = [profile.on_grid(offsets, offsets) * share / profile.area for profile, share in used]
+    return ImageProfile(np.sum(parts, axis=0), float(sampling))

@@ -1,0 +1,66 @@
+"""Search an image for extended sources: each profile stands in for the PSF, and the best wins."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.detection.beam import Beam
+from astropeaks.detection.observation import Observation
+from astropeaks.detection.settings import Settings
+from astropeaks.detection.stretch import pixel_side, warn_if_stretched
+from astropeaks.detection.templates import JointSurvey, Overlap, best_of
+from astropeaks.detection.tiles import Search, in_pixel_order, search_image
+from astropeaks.engine import PEAK, Floor, learn
+from astropeaks.filters.extended import ExtendedProfile, convolved, sizes_of
+
+SIZED_PEAK = np.dtype([*PEAK.descr, ("template", "i4")])
+
+
+def search_sizes(
+    settings: Settings,
+    observation: Observation,
+    beam: Beam,
+    floor: Floor,
+    forced: NDArray | None,
+    maps: bool,
+) -> Search:
+    """Search for each of the settings' profiles. Peaks are of dtype SIZED_PEAK."""
+    image, kept, profiles = observation.image, settings.calibration, settings.profiles
+    if len(profiles) > 1 and (maps or forced is not None):
+        raise ValueError(f"inspect and xycoords take one profile, not {len(profiles)}")
+    warn_if_stretched(beam.on_sky, image.data.shape, "a search with profile")
+    side = pixel_side(observation.wcs, image.data.shape)
+    psf = (kept.background.model if kept else beam.model).profile
+    # The PSF is not learned here, where extended sources would pass for its stars.
+    point = replace(beam.model, variation=None, learning="nothing")
+    models = [replace(point, profile=convolved(psf, one, one.pixels(side))) for one in profiles]
+    spread = settings.spread()
+    return _best(
+        [search_image(image, learn(image, m), floor, spread, forced, maps) for m in models]
+    )
+
+
+def size_column(peaks: NDArray, profiles: tuple[ExtendedProfile, ...]) -> dict[str, Any]:
+    """Return the column of each peak's size, if there are profiles."""
+    return {"size": sizes_of(profiles)[peaks["template"]]} if profiles else {}
+
+
+def _best(searches: list[Search]) -> Search:
+    peaks = np.concatenate([_sized(search.peaks, n) for n, search in enumerate(searches)])
+    first = searches[0]
+    survey = first.survey
+    if len(searches) > 1 and all(search.survey.area for search in searches):
+        overlap = Overlap.of_filters([([search.background], 1.0) for search in searches])
+        points = np.column_stack([peaks["x"], peaks["y"]])
+        peaks = best_of(peaks, points, peaks["template"], overlap)
+        survey = JointSurvey.of([search.survey for search in searches], overlap)
+    peaks = peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
+    return replace(first, peaks=peaks, forced=_sized(first.forced, 0), survey=survey)
+
+
+def _sized(peaks: NDArray, template: int) -> NDArray:
+    sized = np.zeros(len(peaks), SIZED_PEAK)
+    sized[list(PEAK.names or ())], sized["template"] = peaks, template
+    return sized
