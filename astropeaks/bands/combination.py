@@ -43,6 +43,9 @@ class Combined:
 class Combination:
     """Some bands, with their cross-spectra measured where all of them have data."""
 
+    _rests: NDArray  # the padded bands without their strays
+    _quiet: NDArray  # and their modes
+
     def __init__(self, views: Sequence[View], core: Box) -> None:
         self.views, self.gaps = views, np.logical_or.reduce([view.lacking for view in views])
         self.grid = grid_for(self.gaps.shape, tuple(view.profile for view in views))
@@ -113,8 +116,9 @@ class Combination:
             return None
         variance = np.zeros(self.gaps.shape, np.float32)
         for view, share in zip(self.views, shares, strict=True):
-            typical = 0.0 if view.error is None else np.median(view.error[~self.gaps][::7])
-            variance += share * ((view.error / typical) ** 2 if typical > 0 else 1.0)
+            error = np.ones(variance.shape, np.float32) if view.error is None else view.error
+            typical = np.median(error[~self.gaps][::7])
+            variance += share * ((error / typical) ** 2 if typical > 0 else 1.0)
         return np.sqrt(variance)
 
 

@@ -123,7 +123,7 @@ class Harvest:
 def search_part(part: Part, plan: Plan) -> list[Harvest]:
     """Search each zone of a part."""
     searched = {
-        band: layer and view_of(layer, holes=(plan.seds[:, band] < 0).any())
+        band: layer and view_of(layer, holes=bool(plan.seds[:, band].min() < 0))
         for band, layer in enumerate(part.layers)
     }
     views = {band: view for band, view in searched.items() if view}

@@ -193,7 +193,7 @@ def _search_cell(task: _Task) -> list[Harvest]:
     for band, peak in zip(task.bands, task.peaks, strict=True):
         if image := projection.project(band, band.intensity, core):
             projection.hide_plane(image.data, footprint, widest)
-        layers.append(image and Layer(image, band.layout.model, peak))
+        layers.append(Layer(image, band.layout.model, peak) if image else None)
     secant = plane.secants()
     # Beyond the cell's corners the stretch is too great for the law that the flux follows.
     stretch = np.minimum(secant, secant[footprint].max()) ** 1.5 / widest.layout.magnification

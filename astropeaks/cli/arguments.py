@@ -1,13 +1,13 @@
 """The arguments of the command. Only the standard library is needed to show the help."""
 
 import argparse
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from astropeaks._version import __version__
-from astropeaks.cli import messages
+from astropeaks.cli import messages, values
+from astropeaks.cli.values import ALL_CHIPS
 
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
 IMAGE_OPTIONS = (
@@ -18,12 +18,18 @@ MAP_OPTIONS = (
     "column", "beam", "frame", "variance", "hits", "galactic_cut", "no_pixel_window", "limit_map",
     "source_mask",
 )  # fmt: skip
-ALL_CHIPS = "all"
+# With --combine these may have a value for each file, and the next have no meaning.
+PER_BAND = ("fwhm", "frequency")
+_NOT_COMBINED = (
+    "plot", "psf_file", "residual", "limit_map", "source_mask", "positions", "polarization",
+    "spectrum", "psf", "error", "beam", "variance", "hits", "gain", "no_rivals", "no_shape_cuts",
+)  # fmt: skip
 
 _FIND_EXAMPLES = """examples:
   astropeaks find image.fits
   astropeaks find image.fits --fwhm 1.8 --n-spurious 1 -o catalogue.fits --plot overview.png
   astropeaks find map.fits --fwhm 1deg --frequency 22.8GHz --galactic-cut 10deg
+  astropeaks find 100.fits 143.fits 353.fits --combine --sed sz --profile gnfw:2arcmin,6arcmin
   astropeaks find night/*.fits --fdr 0.05 -o 'catalogues/{name}.vot'
 """
 
@@ -39,22 +45,42 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _make_parser()
     options = parser.parse_args(argv)
     if options.command == "find":
-        if options.fwhm is not None and options.beam:
-            parser.error("argument --beam: not allowed with argument --fwhm")
-        if options.oversampling and not isinstance(options.psf, Path):
-            parser.error("argument --oversampling: describes --psf, which is not given as a file")
-        if options.error_kind and not options.error:
-            parser.error("argument --error-kind: describes --error, which is not given")
-        if options.polarization_convention and not options.polarization:
-            parser.error(
-                "argument --polarization-convention: describes --polarization, which is not given"
-            )
+        for fault in (*_conflicts(options), *_band_conflicts(options)):
+            parser.error(f"argument {fault}")
         options.polarization = options.polarization_convention or options.polarization
-        for name in ("plot", "psf_file", "residual"):
-            if options.hdu == ALL_CHIPS and getattr(options, name):
-                message = "shows one chip, so not allowed with --hdu all"
-                parser.error(f"argument {flag(name)}: {message}")
+        for name in () if options.combine else PER_BAND:
+            setattr(options, name, (getattr(options, name) or [None])[0])
     return options
+
+
+def _conflicts(options: argparse.Namespace) -> Iterator[str]:
+    if options.fwhm is not None and options.beam:
+        yield "--beam: not allowed with argument --fwhm"
+    if options.oversampling and not isinstance(options.psf, Path):
+        yield "--oversampling: describes --psf, which is not given as a file"
+    if options.error_kind and not options.error:
+        yield "--error-kind: describes --error, which is not given"
+    if options.polarization_convention and not options.polarization:
+        yield "--polarization-convention: describes --polarization, which is not given"
+    for name in ("plot", "psf_file", "residual", "combine"):
+        if options.hdu == ALL_CHIPS and getattr(options, name):
+            yield f"{flag(name)}: takes one chip, so not allowed with --hdu all"
+
+
+def _band_conflicts(options: argparse.Namespace) -> Iterator[str]:
+    for name in PER_BAND:
+        count = len(getattr(options, name) or [None])
+        if count > 1 and not options.combine:
+            yield f"{flag(name)}: takes one value, or with --combine one for each file"
+        elif count not in (1, len(options.files)):
+            yield f"{flag(name)}: has {count} values, for {len(options.files)} files"
+    if options.sed and not options.combine:
+        yield "--sed: describes --combine, which is not given"
+    if options.combine and options.sign != 1:
+        yield "--sign: not allowed with --combine; negative fluxes in --sed seek holes"
+    for name in _NOT_COMBINED if options.combine else ():
+        if getattr(options, name):
+            yield f"{flag(name)}: not allowed with --combine"
 
 
 def flag(name: str) -> str:
@@ -79,7 +105,8 @@ def _make_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    for add_group in (_add_input, _add_criteria, _add_output, _add_images, _add_maps, _add_running):
+    groups = _add_input, _add_criteria, _add_output, _add_images, _add_maps, _add_bands
+    for add_group in (*groups, _add_running):
         add_group(find)
     _add_demo(commands.add_parser("demo", help="search simulated data; needs no file"))
     return parser
@@ -88,19 +115,21 @@ def _make_parser() -> argparse.ArgumentParser:
 # fmt: off
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("files", nargs="+", type=_path, metavar="FILE", help="an image or a HEALPix map")
-    add("--fwhm", type=_size, metavar="SIZE",
+    add("files", nargs="+", type=values.path, metavar="FILE", help="an image or a HEALPix map")
+    add("--fwhm", type=values.each(values.size), metavar="SIZE",
         help="of a point source, in pixels (3) or as an angle (7.3arcmin); by default from the "
              "header, or measured from the stars")
-    add("--hdu", type=_hdu, help="the extension to read: 1, SCI or SCI,2; or all, for every chip")
-    add("--mask", type=_path, metavar="FILE",
+    add("--hdu", type=values.hdu,
+        help="the extension to read: 1, SCI or SCI,2; or all, for every chip")
+    add("--mask", type=values.path, metavar="FILE",
         help="for an image, an image that is not 0 where pixels are excluded; for a map, a "
              "HEALPix map that is 1 where the sky is kept")
-    add("--spectrum", type=_path, metavar="FILE",
+    add("--spectrum", type=values.path, metavar="FILE",
         help="the background's power spectrum, as text; by default it is measured")
-    add("--frequency", type=_frequency, metavar="NU", help="such as 143GHz, for fluxes in Jy")
-    add("--unit", type=_unit, help="such as K_CMB, mK_RJ or MJy/sr; by default the header's")
-    add("--positions", type=_path, metavar="FILE",
+    add("--frequency", type=values.each(values.frequency), metavar="NU",
+        help="such as 143GHz, for fluxes in Jy")
+    add("--unit", type=values.unit, help="such as K_CMB, mK_RJ or MJy/sr; by default the header's")
+    add("--positions", type=values.path, metavar="FILE",
         help="measure at these positions instead of searching: ra and dec, l and b, or an "
              "image's x and y")
     add("--polarization", action="store_true",
@@ -109,6 +138,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="which sign U has in the file; by default its POLCCONV")
     add("--sign", type=int, choices=[1, -1, 0], default=1,
         help="seek peaks (1, the default), holes (-1) or both (0)")
+    add("--profile", type=values.profiles, metavar="KIND:SIZES",
+        help="seek extended sources of these sizes: beta:4arcmin,12arcmin (core radii) or "
+             "gnfw:5arcmin (r500)")
     add("--data-only", action="store_true",
         help="ignore the errors, weights, hits and quality flags that the file holds")
 
@@ -116,11 +148,11 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 def _add_criteria(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("criterion (one at most; the default is --snr 5)")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--snr", type=_positive, metavar="S", help="the least signal-to-noise ratio")
-    add("--n-spurious", type=_positive, metavar="N",
+    add("--snr", type=values.positive, metavar="S", help="the least signal-to-noise ratio")
+    add("--n-spurious", type=values.positive, metavar="N",
         help="the number of false detections to expect in each file")
-    add("--fdr", type=_share, metavar="Q", help="the share of the rows that may be false")
-    add("--spurious-density", type=_positive, metavar="D",
+    add("--fdr", type=values.share, metavar="Q", help="the share of the rows that may be false")
+    add("--spurious-density", type=values.positive, metavar="D",
         help="false detections per pixel of an image, or per square degree of a map")
 
 
@@ -136,16 +168,17 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 def _add_images(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("images").add_argument
-    add("--psf", type=_psf, metavar="FILE",
+    add("--psf", type=values.psf, metavar="FILE",
         help="an image of a point source, centred, or the word gaussian; by default the PSF is "
              "learned from the stars")
-    add("--oversampling", type=_count, metavar="N", help="pixels of --psf to one of the image")
-    add("--error", type=_path, metavar="FILE", help="an image of each pixel's noise")
+    add("--oversampling", type=values.count, metavar="N",
+        help="pixels of --psf to one of the image")
+    add("--error", type=values.path, metavar="FILE", help="an image of each pixel's noise")
     add("--error-kind", type=str.lower, choices=["rms", "variance", "ivar", "weight"],
         help="what --error holds; by default its header, its name or its values tell")
     add("--no-shape-cuts", action="store_true", default=None,
         help="keep the sources that DAOFIND's sharpness and roundness ranges would drop")
-    add("--gain", type=_positive, metavar="G",
+    add("--gain", type=values.positive, metavar="G",
         help="electrons per unit of the image; by default the header's, or measured")
     add("--no-rivals", action="store_true", default=None,
         help="keep the peaks that seem to be cosmic rays, trails, spikes or parts of others")
@@ -156,13 +189,15 @@ def _add_images(parser: argparse.ArgumentParser) -> None:
 def _add_maps(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("HEALPix maps")
     add, noise = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--column", type=_column, help="a name, or a number from 0; by default the intensity")
-    add("--beam", type=_path, metavar="FILE", help="a beam window B_l, in place of --fwhm")
+    add("--column", type=values.column, help="a name, or a number from 0; by default the intensity")
+    add("--beam", type=values.path, metavar="FILE", help="a beam window B_l, in place of --fwhm")
     add("--frame", type=str.lower, choices=["galactic", "equatorial", "ecliptic"],
         help="by default the header's, or else galactic")
-    noise("--variance", type=_path, metavar="FILE", help="a map of each pixel's noise variance")
-    noise("--hits", type=_path, metavar="FILE", help="a map of each pixel's number of observations")
-    add("--galactic-cut", type=_latitude, metavar="ANGLE",
+    noise("--variance", type=values.path, metavar="FILE",
+        help="a map of each pixel's noise variance")
+    noise("--hits", type=values.path, metavar="FILE",
+        help="a map of each pixel's number of observations")
+    add("--galactic-cut", type=values.latitude, metavar="ANGLE",
         help="leave out the sky within this angle of the Galactic plane")
     add("--no-pixel-window", action="store_true", default=None,
         help="for a map that was made without one")
@@ -170,10 +205,21 @@ def _add_maps(parser: argparse.ArgumentParser) -> None:
     add("--source-mask", metavar="PATH", help="write a HEALPix mask: 0 at the sources, else 1")
 
 
+def _add_bands(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several bands").add_argument
+    add("--combine", action="store_true",
+        help="search the files together, as bands of one sky; --fwhm and --frequency may then "
+             "list a value for each, with commas between")
+    add("--sed", type=values.sed, action="append",
+        help="the sources' spectrum: an index (default: 0), sz, or a flux for each band, such as "
+             "1,0.8,0.5; repeat it to give each source its best")
+
+
 def _add_running(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     spread = group.add_mutually_exclusive_group().add_argument
-    spread("--workers", type=_count, metavar="N", help="threads; by default one for each core")
+    spread("--workers", type=values.count, metavar="N",
+        help="threads; by default one for each core")
     spread("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://host:8786")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction,
                        help="show a progress bar; by default on a terminal")
@@ -183,80 +229,9 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     parser.description = "Search a simulated image beside DAOStarFinder, then a Planck-like sky."
     add = parser.add_argument
-    add("--seed", type=_seed, default=1, metavar="N", help="of the simulations (default: 1)")
+    add("--seed", type=values.seed, default=1, metavar="N", help="of the simulations (default: 1)")
     picture = parser.add_mutually_exclusive_group().add_argument
     picture("--plot", metavar="PATH", help="the overview picture (default: astropeaks-demo.png)")
     picture("--no-plot", action="store_true", help="save no picture")
     add("--overwrite", action="store_true", help="replace an existing picture")
 # fmt: on
-
-
-def _number(kind: type, wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if accepts(kind(text)):
-                return kind(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
-
-    return convert
-
-
-_positive = _number(float, "a positive, finite number", lambda value: 0 < value < math.inf)
-_share = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
-_count = _number(int, "a whole number from 1", lambda value: value >= 1)
-_seed = _number(int, "a whole number from 0", lambda value: value >= 0)
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _psf(text: str) -> Path | str:
-    return text if text == "gaussian" and not Path(text).is_file() else _path(text)
-
-
-def _column(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
-def _hdu(text: str) -> int | str | tuple[str, int]:
-    if text.lower() == ALL_CHIPS:
-        return ALL_CHIPS
-    name, _, version = text.rpartition(",")
-    return (name, int(version)) if name and version.strip().isdecimal() else _column(text)
-
-
-def _size(text: str) -> Any:
-    from astropeaks.io.angles import parse_size
-
-    return _parsed(parse_size, text)
-
-
-def _frequency(text: str) -> Any:
-    from astropeaks.io.angles import parse_frequency
-
-    return _parsed(parse_frequency, text)
-
-
-def _latitude(text: str) -> Any:
-    from astropeaks.io.angles import parse_latitude
-
-    return _parsed(parse_latitude, text)
-
-
-def _unit(text: str) -> Any:
-    from astropeaks.io.units import parse_unit
-
-    unit, temperature = parse_unit(text)
-    if unit is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a unit, such as K_CMB or MJy/sr")
-    return unit, temperature
-
-
-def _parsed(parse: Callable[[str], Any], text: str) -> Any:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None

@@ -23,7 +23,7 @@ def run(options: Namespace) -> int:
     jobs = outputs.plan(options)
     for path in outputs.side_inputs(options).values():
         existing_file(path)
-    settings = {name: getattr(options, name) for name in (*CRITERIA, "fwhm", "workers")}
+    settings = {name: getattr(options, name) for name in (*CRITERIA, "fwhm", "profile", "workers")}
     settings["spectrum"] = options.spectrum and read_spectrum(options.spectrum)
     settings["progress_bar"] = messages.wants_progress(options)
     size, written = 1, 0
@@ -59,7 +59,7 @@ def _run_batch(jobs: list[Job], options: Namespace, settings: dict[str, Any]) ->
 @contextmanager
 def _attempt(job: Job) -> Iterator[None]:
     """Report a job's warnings and its failure under its name, and carry on."""
-    with messages.about(job.file):
+    with messages.about(None if job.combined else job.file):
         try:
             yield
         except BrokenPipeError:
@@ -71,16 +71,19 @@ def _attempt(job: Job) -> Iterator[None]:
 def _prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     for target in job.targets:
         outputs.require_free(target, options.overwrite)
-    if holds_map(job.file, hdu=None if options.hdu == ALL_CHIPS else options.hdu):
-        from astropeaks.cli.maps import prepare
-
-        if options.hdu == ALL_CHIPS:
-            raise ValueError("--hdu all is for images, and this is a HEALPix map")
+    is_map = holds_map(job.file, hdu=None if options.hdu == ALL_CHIPS else options.hdu)
+    if not is_map:
+        _refuse(options, MAP_OPTIONS, "HEALPix maps, and this is an image")
+    elif options.hdu == ALL_CHIPS:
+        raise ValueError("--hdu all is for images, and this is a HEALPix map")
+    else:
         _refuse(options, IMAGE_OPTIONS, "images, and this is a HEALPix map")
+    if job.combined:
+        from astropeaks.cli.bands import prepare
+    elif is_map:
+        from astropeaks.cli.maps import prepare
     else:
         from astropeaks.cli.images import prepare
-
-        _refuse(options, MAP_OPTIONS, "HEALPix maps, and this is an image")
     return prepare(job, options, settings)
 
 
@@ -113,7 +116,7 @@ def _deliver(job: Job, result: Result, options: Namespace) -> None:
             written.append(f"Wrote {path}")
     finally:
         if written and not options.quiet:
-            messages.say(str(job.file))
+            messages.say(" + ".join(map(str, options.files)) if job.combined else str(job.file))
             for line in (*result.notes, result.summary, *written):
                 messages.say(f"  {line}")
 
@@ -121,6 +124,8 @@ def _deliver(job: Job, result: Result, options: Namespace) -> None:
 def _write(job: Job, result: Result, options: Namespace) -> Iterator[Path]:
     catalog, overwrite = result.catalog, options.overwrite
     inputs = {"file": job.file, **outputs.side_inputs(options)}
+    if job.combined:
+        inputs |= {f"band_{n}": file for n, file in enumerate(options.files, 1)}
     catalog.meta["input"] = {name: str(path) for name, path in inputs.items()}
     catalog.meta["notes"] = result.notes
     write_catalog(catalog, job.output, overwrite=overwrite)

@@ -89,12 +89,12 @@ def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Pl
     """The image to search, its chip, and all the chips of its file."""
     key = None if options.hdu == ALL_CHIPS else options.hdu
     if is_asdf(file):
-        image = _in_unit(read_image(file, hdu=key, companions=not options.data_only), options)
+        image = in_unit(read_image(file, hdu=key, companions=not options.data_only), options)
         chip = as_plane(image, file)
         return image, chip, [chip]
     planes = files.enter_context(open_planes(file, bool(options.polarization)))
     chip, *others = choose_chips(planes, key)
-    image = _in_unit(read_chip(chip, planes, not options.data_only, others), options)
+    image = in_unit(read_chip(chip, planes, not options.data_only, others), options)
     # A name alone, such as SCI, may be that of several chips.
     if isinstance(key, str):
         others = [other for other in planes if other.name == chip.name and other is not chip]
@@ -108,7 +108,7 @@ def _read_one(file: Path, options: Namespace, files: ExitStack) -> tuple[Any, Pl
     return image, chip, chips_of(planes)
 
 
-def _in_unit(image: FitsImage, options: Namespace) -> FitsImage:
+def in_unit(image: FitsImage, options: Namespace) -> FitsImage:
     """The image with ``--unit`` in place of its own."""
     if not options.unit:
         return image
@@ -130,7 +130,7 @@ def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> 
         beside = Beside(options, chips, chips, files)
 
         def read(name: str, chip: Plane) -> tuple[Observation, NDArray | None]:
-            image = _in_unit(read_chip(chip, planes, not options.data_only), options)
+            image = in_unit(read_chip(chip, planes, not options.data_only), options)
             extras = beside.of(chip, image)
             notes[name], ids[name] = [*image.notes, _describe(image), *extras.notes], extras.ids
             seen = unpack(image, extras.mask, extras.error, None, options.polarization)

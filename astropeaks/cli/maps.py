@@ -38,7 +38,7 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         sky = replace(sky, unit=options.unit[0], temperature=options.unit[1])
     notes: list[str] = []
     arguments = {
-        "mask": options.mask and _read_mask(options.mask, notes),
+        "mask": options.mask and read_mask(options.mask, notes),
         "frame": options.frame,
         "galactic_cut": options.galactic_cut,
         "polarization": options.polarization,
@@ -117,7 +117,8 @@ def _read_beside(path: Path, notes: list[str]) -> SkyMap:
     return other
 
 
-def _read_mask(path: Path, notes: list[str]) -> SkyMap:
+def read_mask(path: Path, notes: list[str]) -> SkyMap:
+    """Read ``--mask`` for a map, and say which of its columns was taken."""
     mask = _read_beside(path, notes)
     low, high = np.fmin.reduce(mask.values), np.fmax.reduce(mask.values)
     # Apodising in harmonic space rings a little beyond 0 and 1.

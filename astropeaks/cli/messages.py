@@ -82,7 +82,7 @@ def compiling_notice() -> Iterator[None]:
 
 
 @contextmanager
-def about(file: Path) -> Iterator[None]:
+def about(file: Path | None) -> Iterator[None]:
     """Name a file in the warnings and failures of this thread."""
     token = _subject.set(file)
     try:

@@ -35,6 +35,7 @@ class Job:
     source_mask: Path | None = None
     psf_file: Path | None = None
     residual: Path | None = None
+    combined: bool = False  # whether `file` is only the first of the bands
 
     @property
     def targets(self) -> list[Path]:
@@ -43,13 +44,13 @@ class Job:
 
 
 def plan(options: Namespace) -> list[Job]:
-    """A job for each input. No output is an input, or the output of another job."""
+    """A job for each input, or one for all. No output is an input, or that of another job."""
     templates = {kind: _template(kind, options) for kind in _KINDS}
     jobs = []
-    for file in options.files:
-        name = _FITS_SUFFIXES.sub("", file.name, count=1)
+    for file in options.files[: 1 if options.combine else None]:
+        name = _FITS_SUFFIXES.sub("", file.name, count=1) + "_combined" * options.combine
         paths = {k: Path(t.replace("{name}", name)) for k, t in templates.items() if t}
-        jobs.append(Job(file, **paths))
+        jobs.append(Job(file, **paths, combined=options.combine))
     inputs = {_identity(path) for path in [*options.files, *side_inputs(options).values()]}
     taken: set[object] = set()
     for target in (target for job in jobs for target in job.targets):
@@ -104,7 +105,7 @@ def _template(kind: str, options: Namespace) -> str | None:
         catalog_format(template)
     else:
         require_suffix(template, flag, suffixes)
-    if len(options.files) > 1 and "{name}" not in template:
+    if len(options.files) > 1 and not options.combine and "{name}" not in template:
         raise ValueError(f"{flag} {given}: for several inputs give a folder, or put {{name}} in it")
     return template
 

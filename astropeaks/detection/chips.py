@@ -44,6 +44,8 @@ def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> 
     all, and ``n_spurious`` and ``fdr`` hold for the whole table. The criterion is not `threshold`.
     """
     settings = finder._settings
+    if len(settings.profiles) > 1:
+        raise ValueError(f"all the chips at once take one profile, not {len(settings.profiles)}")
     chips, is_forced = _search_each(settings, readers)
     survey = _pooled([chip.survey for chip in chips.values()])
     snr = np.concatenate([chip.snr for chip in chips.values()])
@@ -64,7 +66,7 @@ def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> 
         "n_spurious_expected": float(decision.n_spurious),
         "n_cut_by_shape": 0 if is_forced else int(np.sum(snr >= decision.snr)) - len(table),
         "area": survey.area,
-        "n_lost": count_lost(np.concatenate([c.beaten for c in chips.values()]), decision.snr),
+        **count_lost(np.concatenate([c.beaten for c in chips.values()]), decision.snr),
         "chips": own,
     }
     table.meta["settings"] |= {"snr": None, criterion.name: criterion.value}

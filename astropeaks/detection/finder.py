@@ -360,7 +360,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     def __setattr__(self, name: str, value: Any) -> None:
         # New settings, so that a search under way and any Inspection keep theirs.
         if name in ARGUMENTS and "_settings" in vars(self):
-            changes = {name: value} | ({"calibration": None} if name in CALIBRATED_FOR else {})
+            changes: dict[str, Any] = {"calibration": None} if name in CALIBRATED_FOR else {}
+            changes[name] = value
             name, value = "_settings", replace(self._settings, **changes)
         super().__setattr__(name, value)
 

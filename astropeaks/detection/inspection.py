@@ -212,7 +212,8 @@ def describe_psf(meta: dict[str, Any]) -> str:
 
 def describe_lost(meta: dict[str, Any]) -> str:
     """List how many peaks each rival took from a catalogue, or return an empty text."""
-    return ", ".join(f"{name} {count}" for name, count in meta["n_lost"].items() if count)
+    counts = {name: meta[f"n_lost_{name}"] for name in RIVALS if name}
+    return ", ".join(f"{name} {count}" for name, count in counts.items() if count)
 
 
 def summary_text(title: str, lines: dict[str, str]) -> str:

@@ -13,7 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from astropeaks.detection.stokes import check_polarization, u_sign
-from astropeaks.engine import Image
+from astropeaks.engine import Image, has_mosaic, without_mosaic
+
+_MOSAIC = "The pixels form a 2 by 2 colour mosaic; its four skies and gains were made equal."
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,10 @@ def _unpack(data: Any, mask: Any, error: Any, wcs: Any) -> Observation:
     unit = None if unit == u.dimensionless_unscaled else unit
     error = uncertainty if error is None else error
     image = Image(pixels, _union(masks, pixels.shape), _rms(error, pixels.shape, unit))
-    return Observation(image, unit, _sky(wcs), header, getattr(error, "relative", False))
+    seen = Observation(image, unit, _sky(wcs), header, getattr(error, "relative", False))
+    if (header.get("BAYERPAT") and min(pixels.shape) > 1) or has_mosaic(image):
+        return replace(seen, image=without_mosaic(image), notes=(_MOSAIC,))
+    return seen
 
 
 def _pixels(data: Any) -> NDArray:

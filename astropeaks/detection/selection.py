@@ -212,7 +212,7 @@ class Run:
             "fwhm_origin": self.beam.origin,
             "pixel_noise": background.pixel_noise if background.noisy else 0.0,
             **_psf_meta(background),
-            "n_lost": count_lost(self.search.beaten, rows.decision.snr),
+            **count_lost(self.search.beaten, rows.decision.snr),
             **(
                 {"notes": notes} if (notes := [*self.observation.notes, *self.fluxes.notes]) else {}
             ),
@@ -225,9 +225,10 @@ def lost_at(beaten: NDArray, snr: float) -> NDArray:
 
 
 def count_lost(beaten: NDArray, snr: float) -> dict[str, int]:
-    """Count those peaks under each rival's name."""
+    """Return the metadata that count those peaks: in all, and for each rival."""
     counts = np.bincount(lost_at(beaten, snr)["rival"], minlength=len(RIVALS))
-    return dict(zip(RIVALS[1:], counts[1:].tolist(), strict=True))
+    each = {f"n_lost_{name}": int(counts[n]) for n, name in enumerate(RIVALS) if name}
+    return {"n_lost": sum(each.values()), **each}
 
 
 def _psf_meta(background: Background) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.peaks import PEAK
 from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, search
 from astropeaks.engine.prepare.frame import Box, Image
+from astropeaks.engine.prepare.mosaic import has_mosaic, without_mosaic
 from astropeaks.engine.rivals.names import RIVALS
 
 __all__ = [
@@ -53,10 +54,12 @@ __all__ = [
     "Survey",
     "decide",
     "from_gaussian",
+    "has_mosaic",
     "learn",
     "margin",
     "measure_fwhm",
     "merge_seams",
     "search",
     "smooth_fill",
+    "without_mosaic",
 ]

@@ -12,7 +12,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.flags import Flag
 from astropeaks.engine.ideal import ideal_source, local_scales
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.blends import are_shoulders, lack_crests
+from astropeaks.engine.rivals.blends import are_shoulders, lack_crests, last_of_their_hills
 from astropeaks.engine.rivals.names import BLEND, HALO, NONE
 from astropeaks.engine.scene import FLAT_TOP, LOST
 from astropeaks.filters.profiles import Profile
@@ -85,6 +85,7 @@ def lose_shoulders(peaks: NDArray, sources: NDArray, extraction: Extraction) -> 
         heights = peaks["amplitude"][beside] / frame.scale, peaks["snr"][beside]
         lost[beside] |= lack_crests(fit.scene.data, places, *heights, model.profile, model.doubt)
         lost &= peaks["snr"] > -np.inf
+        lost[last_of_their_hills(peaks, lost, _BLEND * model.profile.fwhm)] = False
         # It is not counted as lost if it would have been too faint anyway.
         peaks["bare_snr"][lost] = peaks["snr"][lost]
         peaks["snr"][lost], peaks["rival"][lost] = -np.inf, BLEND

@@ -85,7 +85,8 @@ def best_sizes(
         survey = JointSurvey.of([search.survey for search in searches], overlap)
     layout = replace(searches[0].layout, beam_fwhm=instrument.beam.shape.fwhm)
     widest = max((run.instrument.recorded for run in runs), key=lambda shape: shape.fwhm)
-    joint = {field.name: getattr(runs[0], field.name) for field in fields(SkyRun)} | {
+    joint: dict[str, Any] = {field.name: getattr(runs[0], field.name) for field in fields(SkyRun)}
+    joint |= {
         "instrument": replace(instrument, recorded=widest),
         "search": replace(searches[0], layout=layout, peaks=peaks, survey=survey),
     }

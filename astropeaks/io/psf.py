@@ -20,7 +20,7 @@ def psf_file(images: NDArray, oversampling: int, places: NDArray) -> fits.HDULis
     file[0].header["OVERSAMP"] = oversampling, "samples to a pixel of the image"
     if len(images) > 1:
         file.append(fits.ImageHDU(images.astype(np.float32), name="PSFGRID"))
-        columns = np.rec.fromarrays(places.T, names=["x", "y"])
+        columns = np.array(places, float, order="C").view([("x", float), ("y", float)])[:, 0]
         file.append(fits.BinTableHDU(columns, name="PSFPLACE"))
     return file
 

@@ -68,7 +68,7 @@ class SimulatedSky:
     variance: u.Quantity
     fwhm: u.Quantity
     frequency: u.Quantity
-    beam: np.ndarray
+    beam: np.ndarray | None = None
 
 
 def simulate_sky(

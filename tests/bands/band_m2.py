@@ -8,6 +8,9 @@ from astropy.wcs import WCS
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from astropeaks import Band, MultiBandFinder, NeymanPearsonFinder
+from tests.bands.band_images import lattice
+
 
 def on_one_grid(folder, box=np.s_[30:-30, 30:-30]):
     """The frames in nanomaggies; g is moved on to r's pixels."""
@@ -35,3 +38,22 @@ def with_stars(image, psf, places, fluxes):
 
 def recovered(table, places):
     return cKDTree(np.c_[table["x_centroid"], table["y_centroid"]]).query(places)[0] < 1.5
+
+
+def found_in_each(folder, box):
+    """How many stars of about S/N 4.5 in each band are found in g, in r and in both."""
+    frames = on_one_grid(folder, box)
+    places = lattice(min(frames[0].shape), 28)
+    seen = [NeymanPearsonFinder(fwhm=2.8).inspect(frame) for frame in frames]
+    fluxes = [4.5 * np.median(one.catalog()["psf_flux_err"]) for one in seen]
+    g, r = (
+        with_stars(frame, one.psf, places, np.full(len(places), flux))
+        for frame, one, flux in zip(frames, seen, fluxes, strict=True)
+    )
+    tables = {
+        "g": NeymanPearsonFinder(fwhm=2.8)(g),
+        "r": NeymanPearsonFinder(fwhm=2.8)(r),
+        "both": MultiBandFinder(sed=fluxes)([Band(g, 2.8), Band(r, 2.8)]),
+    }
+    counts = {name: int(recovered(table, places).sum()) for name, table in tables.items()}
+    return counts | {"put in": len(places)}

@@ -38,7 +38,9 @@ class Channel:
 
     def band(self, values, **options):
         given = {"frequency": self.ghz * u.GHz, "pixel_window": False} | options
-        return Band(values << u.uK, self.arcmin * u.arcmin, **given)
+        return Band(
+            values if hasattr(values, "unit") else values << u.uK, self.arcmin * u.arcmin, **given
+        )
 
 
 WIDE = [Channel(23, 100, 6.0), Channel(41, 80, 5.0), Channel(94, 70, 7.0)]

@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from astropeaks import NeymanPearsonFinder
-from tests.engine.experiments import positions
+from tests.engine.experiments import distances, positions
 
 FWHM = {"spitzer_example_image": 1.8, "M6707HH": 2.1, "galaxies": 2.7}
 
@@ -80,14 +80,17 @@ def real_rows(image, fwhm, seed):
 
 
 def shared_rows(image, fwhm):
-    """Count both finders' rows, and those of DAOStarFinder that we have too.
+    """Count both finders' rows, and those of DAOStarFinder that we have too or take for hits.
 
     It puts its rows on the rim of a saturated star, often several, where we put one in the middle.
     So "same star" also counts a row that lies on the same unbroken top as one of ours.
     """
     threshold, level = 5 * rms(image), without_sky(image)
     theirs = positions(DAOStarFinder(threshold, fwhm)(level))
-    ours = positions(NeymanPearsonFinder(threshold, fwhm)(image))
+    inspection = NeymanPearsonFinder(threshold, fwhm).inspect(image)
+    ours, lost = positions(inspection.catalog()), inspection.lost
+    on_hits = distances(theirs, positions(lost[lost["rival"] == "hit"])) < 1
+    theirs = theirs[~on_hits]
     distance, nearest = cKDTree(ours).query(theirs)
     same_place = distance <= max(0.75 * fwhm, 1.5)
     between = np.linspace(theirs, ours[nearest], 9)
@@ -95,4 +98,4 @@ def shared_rows(image, fwhm):
     same_top = (distance <= 3 * fwhm) & (line.min(axis=0) > 0.75 * line.max(axis=0))
     same_star = same_place | (same_top & (line[0] > 4 * threshold))
     counts = {"same place": same_place.sum(), "same star": same_star.sum()}
-    return {"theirs": len(theirs), "ours": len(ours), **counts}
+    return {"theirs": len(theirs), "on hits": on_hits.sum(), "ours": len(ours), **counts}

@@ -298,7 +298,8 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
             share = signal / (signal + chance)
             result = result * (1 + share * ratio)
             scatter = scatter + share * chance
-    return result, scatter
+    # Beside a step, what is given back can overshoot.
+    return np.maximum(result, ndimage.minimum_filter(levels[0][0], 5)), scatter
 
 
 @compiled

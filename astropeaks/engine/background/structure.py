@@ -49,7 +49,7 @@ class Structure:
         if (known := ~mesh.centres(bad)).any():
             least = max(_ROUGH * 1.4826 * np.median(level[known]), _LEAST_SHARE)
             self._rough |= known & (level > least)
-            self.is_settled = np.count_nonzero(known & (level > 2 * least)) < 0.003 * known.size
+            self.is_settled = bool(np.mean(known & (level > 2 * least)) < 0.003)
         if not self._rough.any():
             return None
         weight = ndimage.uniform_filter(ndimage.maximum_filter(self._rough, 7).astype(float), 3)

@@ -57,17 +57,14 @@ def add_peaks(
         if abs(height) < levels[2] * least * scene.noise[row, column]:
             continue
         # First by itself, which is quick, and leaves the neighbours as they are for the rivals.
-        error, share, size = 1.0, 1.0, 1
+        error, share, size, gained = 1.0, 1.0, 1, 0.0
         for size in (1, members):
             if size > 1:  # it may have moved away from them
                 size = members = nearest(cells, sources, count, group.members, group.squares)
-            solve(scene, template, sources, group, size, 5)
-            error = np.sqrt(needed_variance(group, 0))
-            peak.detector, peak.x, peak.y = (
-                abs(group.values[0, 0]),
-                group.values[0, 1],
-                group.values[0, 2],
-            )
+            step = solve(scene, template, sources, group, size, 5)
+            error, peak.detector = np.sqrt(needed_variance(group, 0)), abs(group.values[0, 0])
+            peak.x, peak.y = group.values[0, 1], group.values[0, 2]
+            gained += step if size > 1 else (peak.detector / error) ** 2
             if size > 1 or peak.detector < least * error:
                 break
             if rivals[1] < np.inf and judge_pixels(scene, template, peak, rivals[1], patches):
@@ -82,7 +79,9 @@ def add_peaks(
         if peak.kind == LOST:
             count += 1
             continue
-        is_needed = (size > 1 or members == 1) and share * peak.detector >= level * error
+        # Where it has taken much of a neighbour's light, its error overstates what it gained.
+        snr = min(peak.detector / error, np.sqrt(gained))
+        is_needed = (size > 1 or members == 1) and share * snr >= level
         if is_needed and _is_resolved(template, group, members, 0):
             _accept(scene, template, response, sources, group, members, cells)
             count += 1

@@ -20,11 +20,13 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import template_for
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.galaxies import merge_galaxies, summits
+from astropeaks.engine.rivals.blends import strictness
+from astropeaks.engine.rivals.galaxies import merge_galaxies
+from astropeaks.engine.rivals.hills import group_by_hill, join_groups
 from astropeaks.engine.rivals.hits import add_spill, new_patches
 from astropeaks.engine.rivals.names import HIT
 from astropeaks.engine.scene import GONE, LOST, POINT, SOURCE, Scene, draw_sources
-from astropeaks.numerics.convolution import convolve, correlate_separable, transform
+from astropeaks.numerics.convolution import convolve, transform
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.neighbours import Cells, new_cells
@@ -43,6 +45,10 @@ _SWEEPS = 3
 
 # Limits to the cost by which hits are rarer than stars. At first they are a little rarer.
 _LEAST_ODDS, _MOST_ODDS, _FIRST_ODDS = -2.0, 10.0, 6.0
+
+# Where a plain fit is this many times noisier than the filter, the background hides the shape of a
+# galaxy. The points that stand for it are then its best model.
+_HIDING = 1.5
 
 # Hills are counted over squares of this many FWHM.
 _CROWD_CELL = 20.0
@@ -65,10 +71,8 @@ class Fit:
         self.group: Group = new_group(self.template)
         self.scene = _new_scene(frame, filter_)
         self._background = np.zeros((1, 1), np.float32)  # what the gaps were last filled with
-        self._gaps, self._filled = (
-            frame.bad,
-            (0, 0.0),
-        )  # the gaps, their count, the light by them
+        # The gaps as they were then, their count, and the light beside them.
+        self._gaps, self._filled = frame.bad, (0, 0.0)
         self._masked = frame.bad  # before any hit
         self._is_stale = False  # whether the scene's doubts and owners are out of date
         self._last_odds = -np.inf  # at which all the sources were last tested for hits
@@ -214,26 +218,22 @@ class Fit:
             add_spill(scene.doubt, hits, charges / template.pixel_share)
 
     def merge_galaxies(self) -> int:
-        """Test the sources that share a hill against a galaxy; return how many galaxies won."""
-        scene, template = self.scene, self.template
+        """Test the sources that share a hill against one wide source; return how often that won."""
+        scene, template, response = self.scene, self.template, self.filter.response
         points = np.flatnonzero(self.entries["kind"] == POINT)
         if len(points) < 2 or not self.model.rivals:
             return 0
-        stars = self.entries.take(points)
-        line = np.exp(
-            -((np.arange(-int(template.fwhm) - 1, int(template.fwhm) + 2) / template.fwhm) ** 2) * 4
-        )
-        hills = correlate_separable(scene.data, *[line.astype(np.float32)] * 2)
-        tops, hill, sizes = np.unique(
-            summits(hills, stars, template.fwhm), return_inverse=True, return_counts=True
-        )
-        order = np.lexsort([-np.abs(stars["amplitude"]), hill])
-        members, shared = points[order[sizes[hill[order]] > 1]], sizes > 1
-        starts = np.r_[0, np.cumsum(sizes[shared])]
-        densities = self._densities(*np.divmod(tops, hills.shape[1]))[shared]
-        merged = merge_galaxies(
-            scene, template, self.filter.response, self.entries, members, starts, densities
-        )
+        stars, fwhm = self.entries.take(points), template.fwhm
+        if self.filter.plain_noise < _HIDING:
+            members, starts, tops, shared = group_by_hill(scene.data, stars, fwhm, 0.8 * fwhm)
+            densities = self._densities(*np.divmod(tops, scene.bad.shape[1]))[shared]
+            groups = points[members], starts, densities
+            merged = merge_galaxies(scene, template, response, self.entries, *groups)
+        elif strictness(template.doubt):
+            members, starts, *_ = group_by_hill(scene.data - scene.residual, stars, fwhm, 0.0)
+            merged = join_groups(scene.filtered, response, self.entries, points[members], starts)
+        else:
+            return 0
         if merged:
             self._is_stale = True
             self.refilter()

@@ -27,6 +27,9 @@ _STRIDE = 0.35
 # second leaves no such step to take.
 SETTLED, _LAST_STEP = 0.05, 1.0
 
+# A source may have moved since its doubt was entered, so this many times that is its own.
+_LEEWAY = 1.5
+
 # The left column, the lowest row, the width and the height of the pixels that are fitted.
 Window = tuple[int, int, int, int]
 
@@ -73,31 +76,26 @@ def open_group(
     right = bottom = 0
     for m in range(count):
         source = sources[group.members[m]]
-        group.values[m, 0], group.values[m, 1], group.values[m, 2] = (
-            source.amplitude,
-            source.x,
-            source.y,
-        )
+        group.values[m, 0] = source.amplitude
+        group.values[m, 1], group.values[m, 2] = source.x, source.y
         column, row = int(source.x + 0.5), int(source.y + 0.5)
         left, right = min(left, column - template.half), max(right, column + template.half + 1)
         top, bottom = min(top, row - template.half), max(bottom, row + template.half + 1)
     left, top = max(left, 0), max(top, 0)
     width, height = min(right, scene.bad.shape[1]) - left, min(bottom, scene.bad.shape[0]) - top
-    data, residual, noise, doubt, bad = (
-        scene.data,
-        scene.residual,
-        scene.noise,
-        scene.doubt,
-        scene.bad,
-    )
     unit, photons, zero = np.float32(template.unit), np.float32(template.photons), np.float32(0)
+    # The doubt of a lone source's model weighs on others. On itself it would cost precision.
+    first, step = sources[group.members[0]], np.float32(template.major**-2)
+    own = np.float32(first.doubt if count == 1 else 0.0)
     for j in range(height):
+        base, start = np.float32(1 + (top + j - first.y) ** 2 * step), np.float32(left - first.x)
         for i in range(width):
             y, x, k = np.uint64(top + j), np.uint64(left + i), np.uint64(j * width + i)
-            variance = (
-                noise[y, x] ** 2 + doubt[y, x] + photons * max(data[y, x] - residual[y, x], zero)
-            )
-            group.root[k] = zero if bad[y, x] else np.sqrt(unit / variance)
+            spread = base + (start + np.float32(i)) ** 2 * step
+            doubt = max(scene.doubt[y, x] - np.float32(_LEEWAY) * (own / spread**2) ** 2, zero)
+            light = max(scene.data[y, x] - scene.residual[y, x], zero)
+            variance = scene.noise[y, x] ** 2 + doubt + photons * light
+            group.root[k] = zero if scene.bad[y, x] else np.sqrt(unit / variance)
             group.target[k] = group.root[k] * scene.white[y, x]
     return left, top, width, height
 
@@ -112,8 +110,8 @@ def render(template: Template, group: Group, member: int, window: Window) -> Non
         group.rows[3 * member + 1],
         group.rows[3 * member + 2],
     )
-    for k in range(width * height):
-        value[k] = along_x[k] = along_y[k] = 0.0
+    for n in range(width * height):
+        value[n] = along_x[n] = along_y[n] = 0.0
     half, phases = stamps.shape[3] // 2, stamps.shape[1]
     column, a, phase_x = phase_of(x, phases)
     row, b, phase_y = phase_of(y, phases)
@@ -210,7 +208,7 @@ def _step(scene: Scene, template: Template, group: Group, count: int, pixels: in
         values[m, 0] *= min(max(1 + share * change[3 * m] / values[m, 0], 0.2), 5.0)
         values[m, 1] = min(max(values[m, 1] + share * change[3 * m + 1], left), right)
         values[m, 2] = min(max(values[m, 2] + share * change[3 * m + 2], low), high)
-    return gain
+    return gain * share * (2 - share)
 
 
 @subroutine

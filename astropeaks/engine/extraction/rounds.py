@@ -73,8 +73,8 @@ def extract(
     """Fit the sources of a frame, and measure its noise from what they leave."""
     fit, saturated = _begin(frame, model, filter_, effort, start)
     gauge = gauge_for(fit.frame, model, filter_)
-    noise, structure = _first_look(fit, gauge), Structure(frame, model.profile.fwhm)
-    stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
+    first, structure = _first_look(fit, gauge), Structure(frame, model.profile.fwhm)
+    noise, stars = first, Stars(*np.zeros((2, *frame.cell_share.shape)))
     settled = _thousands(fit)
     if start is None:
         fit.grow(_FIRST_LEVEL)
@@ -82,14 +82,14 @@ def extract(
         fit.scene = fit.scene._replace(noise=start.noise_for(fit))
         fit.grow(SOURCE_LEVEL)
     for n in range(1, effort.most_rounds):
-        noise, stars = _read_background(fit, gauge, structure, noise)
+        noise, stars = _read_background(fit, gauge, structure, noise, first)
         added = fit.grow(SOURCE_LEVEL)
         if added <= max(settled, effort.growth * len(fit.entries)) and (
             structure.is_settled or n > 2
         ):
             break
     if effort.most_rounds > 1 and fit.merge_galaxies():
-        noise, stars = _read_background(fit, gauge, structure, noise)
+        noise, stars = _read_background(fit, gauge, structure, noise, first)
         fit.grow(SOURCE_LEVEL)
     limit = fit.scene.noise
     if stars.counted.any():
@@ -128,7 +128,7 @@ def _first_look(fit: Fit, gauge: Gauge) -> Noise:
 
 
 def _read_background(
-    fit: Fit, gauge: Gauge, structure: Structure, noise: Noise
+    fit: Fit, gauge: Gauge, structure: Structure, noise: Noise, first: Noise
 ) -> tuple[Noise, Stars]:
     """Correct the sky and measure the noise, away from what bright sources leave."""
     scene, frame, response = fit.scene, fit.frame, fit.filter.response
@@ -142,7 +142,8 @@ def _read_background(
     trusted = (~gauge.unreliable).view(np.uint8)
     if is_crowded:  # where the sky is far off, all is peaks or troughs, and none of it has a vote
         _correct_sky(fit, trusted)
-    mark_misfits(scene, fit.sources, response, trusted)
+    # By a noise that they have not raised, or each rise would hide more of them.
+    mark_misfits(scene._replace(noise=first.map), fit.sources, response, trusted)
     votes = trusted, mirror_tail(_even_field(fit, gauge, noise), noise.map, trusted, response.fwhm)
     _correct_sky(fit, votes[1])
     pixel_noise = scene.noise * np.float32(fit.template.pixel_share)

@@ -28,7 +28,6 @@ class Template(NamedTuple):
     stamps: NDArray  # [term, y phase, x phase, row, column]; the first term is the profile
     envelope: NDArray
     white_stamps: NDArray
-    white_envelope: NDArray
     whitening: NDArray  # the kernel, of one pixel if the background is white already
     weights: NDArray  # of the further terms, at nodes: [row, column, term]
     nodes: tuple[float, float, float, float]  # x and y of the first, and their spacings
@@ -47,37 +46,26 @@ class Template(NamedTuple):
 def template_for(frame: Frame, model: Model, filter_: Filter) -> Template:
     """Place the model's source in a frame."""
     variation, profile = model.variation, model.profile
-    weights, nodes = np.zeros((2, 2, 0)), (0.0, 0.0, 1.0, 1.0)
-    if variation is not None:
-        weights, (high, wide) = variation.weights, variation.spacing
-        nodes = -float(frame.origin[1]), -float(frame.origin[0]), wide, high
-    *stamps, half, unit = _drawn(filter_, profile, variation, model.profile_error)
-    photons = model.photon_variance / frame.scale * filter_.gain**2
-    middle = len(stamps[0][0]) // 2
-    excess = float(filter_.plain_noise**2 * np.sum(stamps[0][0, middle, middle] ** 2) / unit)
-    sizes = float(model.doubt), float(profile.fwhm), float(profile.widths[0])
-    term_half = (
-        0 if variation is None else int(variation.terms.shape[1] / variation.oversampling / 2) + 1
+    template = _drawn(filter_, profile, variation, model.profile_error)._replace(
+        photons=float(model.photon_variance / frame.scale * filter_.gain**2),
+        skewness=float(model.skewness * model.polarity),
+        doubt=float(model.doubt),
     )
-    return Template(
-        *stamps,
-        weights,
-        nodes,
-        half,
-        term_half,
-        unit,
-        excess,
-        1 / filter_.gain,
-        float(photons),
-        float(model.skewness * model.polarity),
-        *sizes,
+    if variation is None:
+        return template
+    high, wide = variation.spacing
+    return template._replace(
+        weights=variation.weights,
+        nodes=(-float(frame.origin[1]), -float(frame.origin[0]), wide, high),
+        term_half=int(variation.terms.shape[1] / variation.oversampling / 2) + 1,
     )
 
 
 @lru_cache(maxsize=4)
 def _drawn(
     filter_: Filter, profile: Profile, variation: Variation | None, profile_error: float
-) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, int, float]:
+) -> Template:
+    """Return the template, but for what differs from frame to frame."""
     stamps = white = term_stamps(profile, variation)
     whitening = np.ones((1, 1), np.float32)
     if not filter_.spectrum.is_white:
@@ -90,10 +78,26 @@ def _drawn(
     squares = white[0, middle, middle].astype(float) ** 2
     within = np.cumsum(np.bincount(np.maximum.outer(distance, distance).ravel(), squares.ravel()))
     half = int(np.argmax(within >= _FITTED_SHARE * within[-1])) + 1
-    # A source may be twice as wide in a corner.
-    half = max(half, 2) if variation is None else int(1.3 * half + 1)
-    envelopes = envelope_of(stamps), envelope_of(white)
-    return stamps, envelopes[0], white, envelopes[1], whitening, half, float(1 / within[-1])
+    plain = filter_.plain_noise**2 * np.sum(stamps[0, middle, middle] ** 2)
+    return Template(
+        stamps,
+        envelope_of(stamps),
+        white,
+        whitening,
+        weights=np.zeros((2, 2, 0)),
+        nodes=(0.0, 0.0, 1.0, 1.0),
+        # A source may be twice as wide in a corner.
+        half=max(half, 2) if variation is None else int(1.3 * half + 1),
+        term_half=0,
+        unit=float(1 / within[-1]),
+        plain_excess=float(plain * within[-1]),
+        pixel_share=1 / filter_.gain,
+        photons=0.0,
+        skewness=0.0,
+        doubt=0.0,
+        fwhm=float(profile.fwhm),
+        major=float(profile.widths[0]),
+    )
 
 
 @lru_cache(maxsize=4)

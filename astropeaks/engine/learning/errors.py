@@ -28,35 +28,33 @@ _CLEAR = 3.0
 
 def photon_variance(trials: Sequence[Extraction]) -> float | None:
     """Return the variance that a unit of light adds, from how rough the residual is under it."""
-    parts = []
-    for trial in trials:
-        scene, scale = (
-            trial.fit.scene,
-            trial.fit.frame.scale / trials[0].fit.frame.scale,
-        )
-        light, rms = (
-            scene.data - scene.residual,
-            trial.limit * np.float32(trial.fit.filter.fine_share),
-        )
-        y, x = np.divmod(np.flatnonzero(light[:-1] > _LIT * rms[:-1]), light.shape[1])
-        square = (
-            y[:, None] + [0, 0, 1, 1],
-            np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1),
-        )
-        good = ~scene.bad[square].any(axis=1)
-        # The error of a model is smooth, and hardly shows in this difference.
-        mixed = (scene.residual[square] @ [0.5, -0.5, -0.5, 0.5]) ** 2
-        # Half of the squares of a Gaussian are under 0.455 of its variance.
-        excess = (mixed / 0.455 - rms[y, x].astype(float) ** 2) / np.maximum(
-            light[square].mean(axis=1), 1e-30
-        )
-        parts.append(excess[good] * scale)
-    excess = np.concatenate(parts)
+    unit = trials[0].fit.frame.scale
+    light, excess = np.hstack([_excess(t) * (t.fit.frame.scale / unit) for t in trials])
     if len(excess) < _LEAST_LIT:
         return None
     # Neighbouring differences share pixels, so chance moves the count by about the root of all.
-    is_clear = np.count_nonzero(excess > 0) - len(excess) / 2 > _CLEAR * np.sqrt(len(excess))
-    return float(np.median(excess)) * trials[0].fit.frame.scale if is_clear else 0.0
+    if np.count_nonzero(excess > 0) - len(excess) / 2 <= _CLEAR * np.sqrt(len(excess)):
+        return 0.0
+    # The part that grows with the light is the error of the model.
+    is_faint = light <= np.median(light)
+    (dim, low), (bright, high) = (
+        np.median([light[half], excess[half]], axis=1) for half in (is_faint, ~is_faint)
+    )
+    return float(np.clip(low - (high - low) * dim / (bright - dim), 0, np.median(excess))) * unit
+
+
+def _excess(trial: Extraction) -> NDArray:
+    """Return the light of the lit pixels, and their variance beyond the noise for a unit of it."""
+    scene = trial.fit.scene
+    light, rms = scene.data - scene.residual, trial.limit * np.float32(trial.fit.filter.fine_share)
+    y, x = np.divmod(np.flatnonzero(light[:-1] > _LIT * rms[:-1]), light.shape[1])
+    square = y[:, None] + [0, 0, 1, 1], np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1)
+    # The error of a well-sampled model is smooth, and hardly shows in this difference.
+    mixed = (scene.residual[square] @ [0.5, -0.5, -0.5, 0.5]) ** 2
+    mean = np.maximum(light[square].mean(axis=1), 1e-30)
+    # Half of the squares of a Gaussian are under 0.455 of its variance.
+    excess = (mixed / 0.455 - rms[y, x].astype(float) ** 2) / mean
+    return np.array([mean, excess])[:, ~scene.bad[square].any(axis=1)]
 
 
 def doubt_of(trials: Sequence[Extraction], stars: NDArray, photons: float) -> float:

@@ -82,10 +82,8 @@ def learn_psf(spots: Spots, guess: GaussianProfile, image_shape: tuple[int, int]
     table = _trimmed(table)
     if not (table.sum() > 0 and table[0].max() < table.max() / 2):
         return Psf(guess, None, "gaussian", stars[:0])
-    profile = ImageProfile(table, stack.oversampling, _FAR_WINGS)
-    return Psf(
-        profile, _variation(profile, locus, image_shape) if locus.degree else None, kind, stars
-    )
+    drawn = ImageProfile(table, stack.oversampling, _FAR_WINGS)
+    return Psf(drawn, _variation(drawn, locus, image_shape) if locus.degree else None, kind, stars)
 
 
 def _radii(stack: Stack) -> NDArray:

@@ -138,7 +138,7 @@ def _realign(
     star, terms, weight = pixels.star[inner], model[:, inner], weights[inner]
     matrix = [[np.bincount(star, weight * one * other, count) for one in terms] for other in terms]
     vector = [np.bincount(star, weight * one * misfit[inner], count) for one in terms]
-    steps = (np.linalg.pinv(np.moveaxis(matrix, -1, 0)) @ np.transpose(vector)[..., None])[..., 0]
+    steps = (np.linalg.pinv(np.transpose(matrix)) @ np.transpose(vector)[..., None])[..., 0]
     # What all the stars share belongs to the table.
     flux, du, dv = np.clip(steps - np.median(steps, axis=0), -0.5, 0.5)[pixels.star].T
     pixels.u, pixels.v, pixels.light = pixels.u + du, pixels.v + dv, pixels.light / (1 + flux)

@@ -30,6 +30,9 @@ _LEAST_FALL = 0.3
 # This many σ apart, sources that differ by a factor of a million have a dip between them.
 _ALWAYS_RESOLVED = 6.0
 
+# A hill whose brightest piece has this S/N is a source, even if its top is too flat for a summit.
+_CLEAR = 15.0
+
 
 def are_shoulders(
     peaks: NDArray,
@@ -39,7 +42,7 @@ def are_shoulders(
     metric: tuple[float, float, float],
 ) -> NDArray:
     """Say which peaks are hidden by one of `sources`; `metric` makes a source round."""
-    sigma = _strictness(doubt) * _WIDER * profile.fwhm / FWHM_PER_SIGMA
+    sigma = strictness(doubt) * _WIDER * profile.fwhm / FWHM_PER_SIGMA
     hidden = np.zeros(len(peaks), bool)
     if not (sigma and len(peaks) and len(sources)):
         return hidden
@@ -62,8 +65,8 @@ def lack_crests(
     data: NDArray, places: NDArray, amplitude: NDArray, snr: NDArray, profile: Profile, doubt: float
 ) -> NDArray:
     """Say which sources, at places x + iy, fail to be summits of an image."""
-    strictness = _strictness(doubt)
-    if not (strictness and len(places)):
+    strict = strictness(doubt)
+    if not (strict and len(places)):
         return np.zeros(len(places), bool)
     sigma, reach = _SMOOTHING * profile.fwhm, int(2 * profile.widths[0]) + 2
     line = np.exp(-0.5 * (np.arange(-int(3 * sigma) - 1, int(3 * sigma) + 2) / sigma) ** 2)
@@ -81,13 +84,24 @@ def lack_crests(
     ]
     least = (_LEAST_CREST / snr)[:, None] * np.tile(own[:6], 2) / np.maximum(own, 1e-3)
     # The better the PSF, the deeper the hollow of a neighbour's light in which a source may lie.
-    least += 1 - strictness**-2
+    least += 1 - strict**-2
     clear = falls(data, places) / amplitude[:, None] >= least * own
     clear[:, 6:] &= own[6:] > 0
     return ~(clear[:, :6] | clear[:, 6:] | (own[:6] < _LEAST_FALL)).all(axis=1)
 
 
-def _strictness(doubt: float) -> float:
+def last_of_their_hills(peaks: NDArray, lost: NDArray, radius: float) -> NDArray:
+    """Return the lost peaks that are clear, and brighter than all within a radius."""
+    clear = np.flatnonzero(lost & (peaks["snr"] > _CLEAR))
+    if not len(clear):
+        return clear
+    places, height = np.column_stack([peaks["x"], peaks["y"]]), np.abs(peaks["amplitude"])
+    near = cKDTree(places).query_ball_point(places[clear], radius)
+    return clear[[height[n] >= height[some].max() for n, some in zip(clear, near, strict=True)]]
+
+
+def strictness(doubt: float) -> float:
+    """Return how far, from 0 to 1, a PSF of some doubt is too inexact to split a hill by."""
     return float(np.interp(doubt, [_EXACT, _INEXACT], [0, 1]))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.filtering.template import Template
+from astropeaks.engine.rivals.hills import PATCH, read_group
 from astropeaks.engine.rivals.names import GALAXY
 from astropeaks.engine.scene import (
     LOST,
@@ -21,7 +22,7 @@ from astropeaks.engine.scene import (
     record,
     variance_at,
 )
-from astropeaks.numerics.interpolation import COS, SIN, bilinear, local_shape
+from astropeaks.numerics.interpolation import bilinear, local_shape
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.linear import dot, invert
 from astropeaks.numerics.moments import match_ellipse
@@ -47,30 +48,6 @@ _PARAMETERS = 8
 
 
 @compiled
-def summits(hills: NDArray, sources: NDArray, fwhm: float) -> NDArray:
-    """Return the flat index of the summit that each source's hill rises to."""
-    out = np.zeros(len(sources), np.int64)
-    height, width = hills.shape
-    for n in range(len(sources)):
-        row, column, moved = int(sources[n].y + 0.5), int(sources[n].x + 0.5), True
-        sign = sources[n].sign
-        while moved:
-            y, x, moved = row, column, False
-            # Long steps pass over the bumps that noise makes on a slope.
-            for stride in (1.45, 0.8 * fwhm):
-                for k in range(0, len(COS), 3):
-                    j, i = int(y + stride * SIN[k] + 0.5), int(x + stride * COS[k] + 0.5)
-                    if (
-                        0 <= j < height
-                        and 0 <= i < width
-                        and sign * (hills[j, i] - hills[row, column]) > 0
-                    ):
-                        row, column, moved = j, i, True
-        out[n] = row * width + column
-    return out
-
-
-@compiled
 def merge_galaxies(
     scene: Scene,
     template: Template,
@@ -87,6 +64,7 @@ def merge_galaxies(
     """
     merged, side = 0, 2 * int(_LARGEST * template.major) + 3
     rows = np.zeros((_PARAMETERS + 4, side * side), np.float32)
+    patch = np.zeros((PATCH, PATCH), np.float32)
     for g in range(len(starts) - 1):
         group = members[starts[g] : starts[g + 1]]
         star_price = _STAR_PRICE - 2 * np.log(min(densities[g] * _COMPANION_AREA, 1.0))
@@ -116,8 +94,15 @@ def merge_galaxies(
             gain = _star_gain(misfit, root, template, sources[n].x - left, sources[n].y - top)
             as_galaxy -= max(gain - star_price, 0.0)
         if as_galaxy < as_stars + lead:
-            values[2], values[3] = values[2] + left, values[3] + top
-            _replace(scene, template, response, sources, group, values)
+            x_low, x_high, y_low, y_high = scene.bounds
+            x, y = (
+                min(max(values[2] + left, x_low), x_high),
+                min(max(values[3] + top, y_low), y_high),
+            )
+            values[2], values[3] = x, y
+            column, row = read_group(scene.filtered, response, sources, group, x, y, patch)
+            _replace(scene, template, sources, group, values)
+            record(first, x, y, local_shape(patch, x - column, y - row), response)
             merged += 1
     return merged
 
@@ -181,10 +166,9 @@ def _star_gain(misfit: NDArray, root: NDArray, template: Template, x: float, y: 
     star = np.zeros(misfit.shape, np.float32)
     add_stamp(star, template.stamps[0], x, y, 1.0, template.half)
     product = square = 1e-300
-    for j in range(max(int(y) - template.half, 0), min(int(y) + template.half + 2, len(star))):
-        for i in range(
-            max(int(x) - template.half, 0), min(int(x) + template.half + 2, star.shape[1])
-        ):
+    half, (height, width) = template.half, star.shape
+    for j in range(max(int(y) - half, 0), min(int(y) + half + 2, height)):
+        for i in range(max(int(x) - half, 0), min(int(x) + half + 2, width)):
             weighted = np.float64(star[j, i]) * root[j, i] ** 2
             product, square = product + weighted * misfit[j, i], square + weighted * star[j, i]
     # In a coloured background a plain fit seems surer than it is.
@@ -210,7 +194,7 @@ def _fit(
     """Fit the rival to a patch; its model is left in a row after those of the derivatives."""
     variance = (template.fwhm / 2) ** 2
     start = x, y, 0.0, variance, 0.0, variance
-    x, y, peak, xx, xy, yy = match_ellipse(light, start, max(light.shape) / 2)
+    x, y, peak, xx, xy, yy = match_ellipse(light, start, max(light.shape[0], light.shape[1]) / 2)
     a = np.sqrt(yy / (xx * yy - xy**2) / 2)
     peak = abs(peak) or bilinear(light, x, y)
     values = np.array([0.0, peak, x, y, a, -a * xy / yy, np.sqrt(0.5 / yy), 0.2])
@@ -242,6 +226,9 @@ def _fit(
             values[p] = kept[p]
             for q in range(_PARAMETERS):
                 values[p] += matrix[p, q] * gradient[q]
+        # A glow that has left the patch or shrunk to nothing has no step to take.
+        if not abs(values[2] + values[3]) < np.inf:
+            break
         values[0], values[7] = max(values[0], 0.0), min(max(values[7], 0.01), 0.8)
         values[2] = min(max(values[2], 0.0), light.shape[1] - 1.0)
         values[3] = min(max(values[3], 0.0), light.shape[0] - 1.0)
@@ -284,38 +271,22 @@ def _evaluate(
     return total
 
 
-@compiled
+@subroutine
 def _replace(
-    scene: Scene,
-    template: Template,
-    response: Response,
-    sources: NDArray,
-    group: NDArray,
-    values: NDArray,
+    scene: Scene, template: Template, sources: NDArray, group: NDArray, values: NDArray
 ) -> None:
-    """Measure the whole group as one peak, and subtract the galaxy in its place."""
-    first, (left, right, low, high) = sources[group[0]], scene.bounds
-    x, y = min(max(values[2], left), right), min(max(values[3], low), high)
-    column, row = int(x + 0.5) - 4, int(y + 0.5) - 4
-    patch = np.zeros((9, 9), np.float32)
-    for j in range(9):
-        for i in range(9):
-            patch[j, i] = scene.filtered[row + j, column + i]
+    """Subtract the galaxy in the place of a group, which has been measured as one peak."""
+    first = sources[group[0]]
     for n in group:
         part = sources[n]
-        add_stamp(patch, response.stamps, part.x - column, part.y - row, part.amplitude, 10**6)
-        part.kind, part.rival, part.detector = LOST, GALAXY, abs(part.amplitude)
+        part.kind, part.rival = LOST, GALAXY
         move(scene, template, part, part.x, part.y, 0.0)
-    _scale(patch, first.sign)
-    record(first, x, y, local_shape(patch, x - column, y - row), response)
-    move(scene, template, first, x, y, first.sign * values[0])
+    move(scene, template, first, values[2], values[3], first.sign * values[0])
     first.kind, first.rival, first.glow[0] = WIDE, 0, first.sign * values[1]
     for k in range(4):
         first.glow[1 + k] = values[4 + k]
-    first.size = max(
-        template.major,
-        min(1.67 / np.sqrt(abs(values[4] * values[6]) + 1e-9), _LARGEST * template.major),
-    )
+    size = 1.67 / np.sqrt(abs(values[4] * values[6]) + 1e-9)
+    first.size = max(template.major, min(size, _LARGEST * template.major))
     first.doubt, first.strength = _DOUBT * values[1], values[0] + values[1]
     add_glow(scene.residual, first, -1.0, 0, 0, template)
 
@@ -327,6 +298,8 @@ def add_glow(
     """Add a multiple of a wide source's extended light to a patch whose corner is given."""
     x, y, glow = source.x - left, source.y - top, source.glow
     reach = min(6 * source.size, 2 * _LARGEST * template.major)
+    if glow[0] == 0:
+        return
     for j in range(max(int(y - reach), 0), min(int(y + reach) + 1, image.shape[0])):
         for i in range(max(int(x - reach), 0), min(int(x + reach) + 1, image.shape[1])):
             # It fades out, since an edge would be found as sources.

@@ -36,6 +36,9 @@ _OUTLIER = 5.0
 # Stars give the neighbours of a pixel at least what the profile does. This allows for its error.
 _SLACK = 0.6
 
+# Stars that give a neighbour less than this share are single pixels themselves.
+_LEAST_SHOULDER = 0.01
+
 # A peak is tested if a pixel of this many sigma has neighbours under this share of a star's.
 _LEAST_SIGMA, _SHARP = 2.5, 0.8
 
@@ -201,10 +204,12 @@ def _sharpness(
     """Return by how much a pixel's neighbours fall short of what any sum of stars gives them."""
     data, stamps, most = scene.data, template.stamps, -np.inf
     # Where no star has confirmed the PSF, they may all be narrower.
-    slack *= 0.7 if template.doubt >= DEFAULT_DOUBT else 1.0
+    slack *= 0.55 if template.doubt >= DEFAULT_DOUBT else 1.0
     star, c = stamps[0, stamps.shape[1] // 2, stamps.shape[2] // 2], stamps.shape[3] // 2
     for j, i in ((0, 1), (1, 0), (1, 1), (1, -1)):
         shoulder = slack * (star[c + j, c + i] + star[c - j, c - i]) / (2 * max(star[c, c], 0.5))
+        if shoulder < _LEAST_SHOULDER:
+            continue
         beside = 0.0
         for y, x in ((row + j, column + i), (row - j, column - i)):
             # Under a mask is what the sources put there.
@@ -225,7 +230,7 @@ def _is_outlier(
         if not (scene.bad[row + j, column + i] or scene.bad[row - j, column - i]):
             one, other = sign * residual[row + j, column + i], sign * residual[row - j, column - i]
             # The residual of an unresolved pair is sharp too, but has troughs beside it.
-            lone |= max(abs(one), abs(other)) < 0.3 * value and template.fwhm > 2.5
+            lone |= max(abs(one), abs(other)) < 0.2 * value and template.fwhm > 2.5
     return lone
 
 

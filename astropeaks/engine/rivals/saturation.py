@@ -14,8 +14,12 @@ from astropeaks.numerics.stamps import source_stamps
 # The ceiling varies by this much over a chip, once it has been flat-fielded.
 _CEILING = 0.8
 
-# Nothing under this many sigma is taken to be saturated.
-_LEAST_SIGMA = 25.0
+# Noise lifts the highest pixel of a flat top by about this many sigma, as on a scanned plate.
+_LIFT = 3.0
+
+# Under the first number of sigma no top is taken to be saturated. Under the second noise can make
+# one look flat, and so many must be.
+_LEAST_SIGMA, _CLEAR_SIGMA, _WITNESSES = 8.0, 22.0, 4
 
 # A top is flat if it is this many times wider, in area, than a star's, and is this share of what
 # is above half of its height. For a Gaussian of any width the share is 0.32.
@@ -42,8 +46,9 @@ Box = tuple[slice, slice]
 def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | None]:
     """Return the saturated stars, and the pixels to mask."""
     data, none = frame.data, (np.zeros(0, SOURCE), None)
-    ceiling = float(data.max())
-    if ceiling < _LEAST_SIGMA * np.median(frame.local_noise):
+    noise = float(np.median(frame.local_noise))
+    ceiling = float(data.max()) - _LIFT * noise
+    if ceiling < _LEAST_SIGMA * noise:
         return none
     pixels, star = np.flatnonzero(data > _CEILING * ceiling), source_stamps(profile)
     least = max(_WIDER * np.mean(np.sum(star > _CEILING * star.max(), axis=(2, 3))) + 2, 5)
@@ -55,7 +60,8 @@ def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | 
         for n in np.argsort(-tops.areas)[:_MOST_TRIED]
         if tops.areas[n] >= least
     )
-    if not any(_is_flat(data[box], top, ceiling) for box, top in cuts):
+    flat = sum(_is_flat(data[box], top, ceiling) for box, top in cuts)
+    if flat < (1 if ceiling > _CLEAR_SIGMA * noise else _WITNESSES):
         return none
     # A hot pixel may reach the ceiling too, but has no light about it.
     is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))
@@ -70,7 +76,7 @@ def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, .
     radius = np.sqrt(tops.areas / np.pi)
     # A disc's σ is half of its radius. A pair, a ring and a bleed are longer.
     is_round = 2 * major < _ROUND * radius + 0.3
-    others = (_cut_out(tops, n, profile, shape) for n in np.flatnonzero(chosen & ~is_round))
+    others = (_cut_out(tops, int(n), profile, shape) for n in np.flatnonzero(chosen & ~is_round))
     parts = [disc for box, top in others for disc in _centres(top, box)]
     return np.concatenate(
         [np.column_stack([x, y, radius])[chosen & is_round], np.reshape(parts, (-1, 3))]

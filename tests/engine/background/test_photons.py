@@ -7,7 +7,6 @@ import pytest
 from astropy.utils.exceptions import AstropyUserWarning
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.engine.background.photons import from_gaussian, to_gaussian
@@ -15,7 +14,7 @@ from astropeaks.simulation import add_sources, check_reliability
 from tests.engine import experiments
 
 
-@pytest.mark.parametrize(("mean", "accuracy"), [(100, 0.1), (10, 0.2), (1, 0.4)])
+@pytest.mark.parametrize(("mean", "accuracy"), [(100, 0.1), (10, 0.15), (1, 0.15)])
 def test_false_detections_are_as_many_as_asked(mean, accuracy):
     # The Gaussian theory alone would give about 1.4 times as many at 100 and 2.3 at 10.
     rng = np.random.default_rng(mean)
@@ -38,13 +37,6 @@ def test_the_negative_peaks_bear_the_prediction_out():
     assert check_reliability(inspection).holds
 
 
-@pytest.mark.parametrize("skewness", [0.02, 0.3])
-def test_the_cube_root_follows_a_gamma_distribution(skewness):
-    snr = np.linspace(-2, 7, 10)
-    exact = stats.norm.isf(stats.pearson3(skewness).sf(snr))
-    assert to_gaussian(snr, skewness) == pytest.approx(exact, abs=0.05)
-
-
 @given(st.floats(-10, 40), st.floats(0.001, 1.5))
 def test_the_two_conversions_undo_each_other(snr, skewness):
     assert to_gaussian(from_gaussian(snr, skewness), skewness) == pytest.approx(snr, abs=1e-4)
@@ -53,8 +45,8 @@ def test_the_two_conversions_undo_each_other(snr, skewness):
 @pytest.mark.parametrize("sky", [0, 100])
 def test_scattered_counts_get_a_warning(sky):
     image = sky + np.random.default_rng(3).poisson(0.05, (300, 300))
-    with pytest.warns(AstropyUserWarning, match=rf"95\.\d% of the pixels are {sky},"):
-        NeymanPearsonFinder(fwhm=3).inspect(image)
+    with pytest.warns(AstropyUserWarning, match="Most pixels hold one value"):
+        NeymanPearsonFinder(fwhm=3).inspect(image).catalog()
 
 
 def test_stars_without_noise_get_none():

@@ -1,0 +1,112 @@
+"""From the text of an option to its value. Libraries are imported only when a value needs them."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ALL_CHIPS = "all"
+
+
+def _number(kind: type, wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if accepts(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return convert
+
+
+positive = _number(float, "a positive, finite number", lambda value: 0 < value < math.inf)
+share = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
+count = _number(int, "a whole number from 1", lambda value: value >= 1)
+seed = _number(int, "a whole number from 0", lambda value: value >= 0)
+
+
+def path(text: str) -> Path:
+    """A file, with ~ for the home folder."""
+    return Path(text).expanduser()
+
+
+def psf(text: str) -> Path | str:
+    """A file, or the word gaussian."""
+    return text if text == "gaussian" and not Path(text).is_file() else path(text)
+
+
+def column(text: str) -> int | str:
+    """A number or a name."""
+    return int(text) if text.isdecimal() else text
+
+
+def hdu(text: str) -> int | str | tuple[str, int]:
+    """A number, a name, a name and its version, or all."""
+    if text.lower() == ALL_CHIPS:
+        return ALL_CHIPS
+    name, _, version = text.rpartition(",")
+    return (name, int(version)) if name and version.strip().isdecimal() else column(text)
+
+
+def size(text: str) -> Any:
+    """Pixels or an angle."""
+    from astropeaks.io.angles import parse_size
+
+    return _parsed(parse_size, text)
+
+
+def frequency(text: str) -> Any:
+    """A frequency with its unit."""
+    from astropeaks.io.angles import parse_frequency
+
+    return _parsed(parse_frequency, text)
+
+
+def latitude(text: str) -> Any:
+    """An angle from the plane."""
+    from astropeaks.io.angles import parse_latitude
+
+    return _parsed(parse_latitude, text)
+
+
+def unit(text: str) -> Any:
+    """A unit, and which kind of temperature it is."""
+    from astropeaks.io.units import parse_unit
+
+    found, temperature = parse_unit(text)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a unit, such as K_CMB or MJy/sr")
+    return found, temperature
+
+
+def each(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    """Read values with commas between them."""
+    return lambda text: [convert(part) for part in text.split(",")]
+
+
+def sed(text: str) -> Any:
+    """A spectral index, sz, or a list of fluxes."""
+    if text.lower() == "sz":
+        return "sz"
+    numbers = each(_number(float, "a spectral index, sz or a flux", math.isfinite))(text)
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def profiles(text: str) -> list[Any]:
+    """Extended profiles of one kind."""
+    from astropeaks.filters.extended import BetaProfile, GNFWProfile
+
+    name, _, sizes = text.partition(":")
+    kind = {"beta": BetaProfile, "gnfw": GNFWProfile}.get(name.lower())
+    if kind is None or not sizes:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like beta:4arcmin or gnfw:2,4,8")
+    return [kind(radius) for radius in each(size)(sizes)]
+
+
+def _parsed(parse: Callable[[str], Any], text: str) -> Any:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
