@@ -18,7 +18,7 @@ from astropeaks.bands.stamps import draw, read
 from astropeaks.bands.views import View
 from astropeaks.bands.weights import Mixer
 from astropeaks.filters.profiles import Profile
-from astropeaks.numerics.stamps import paint_disc
+from astropeaks.numerics.stamps import paint_discs
 
 # A source is redrawn if its fluxes miss the spectrum by this χ², beyond one for each band.
 _OFF_COLOUR = 16.0
@@ -113,8 +113,8 @@ class Strays:
         left = _MISSED * abs(self.totals) * np.sqrt(np.einsum("sii->si", self.information))
         radii = (fwhm * np.sqrt(np.log2(np.maximum(left, 1))) / 2).max(axis=1)
         least = _LEAST_RADIUS * fwhm[np.argmax(left, axis=1)]
-        for (x, y), radius in zip(self.places, np.maximum(radii, least), strict=True):
-            paint_disc(mask, x, y, radius, 1)
+        x, y = np.array(self.places.T, order="C")
+        paint_discs(mask, x, y, np.maximum(radii, least))
         return mask
 
     def _snr(self, sed: NDArray) -> NDArray:

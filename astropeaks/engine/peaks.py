@@ -66,7 +66,7 @@ def fitted_peaks(extraction: Extraction) -> NDArray:
     tree = cKDTree(places[kept], balanced_tree=False, compact_nodes=False)
     pairs = tree.query_pairs(_BLEND * fit.template.fwhm, output_type="ndarray")
     peaks["flags"][kept[pairs.ravel()]] |= Flag.BLENDED
-    seen = (costs["seen"] >= _LEAST_COVERAGE) | (peaks["flags"] & Flag.SATURATED > 0)
+    seen = (costs["seen"] >= _LEAST_COVERAGE) | (readings["kind"] == FLAT_TOP)
     return peaks.compress(seen & _is_inside(peaks, fit.frame))
 
 

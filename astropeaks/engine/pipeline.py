@@ -4,7 +4,7 @@ Tiles of a large image and patches of the sphere both come here. The engine deci
 it returns every peak that a criterion might accept.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -31,6 +31,9 @@ SEAM_TOLERANCE = 0.3
 # A peak of the filter can be a little stronger than the fit makes it. One of this S/N that was not
 # fitted is no source.
 _REFUSED = 6.0
+
+# The reflection beyond a margin disturbs the filtered image this many FWHM in.
+_RINGING = 6.0
 
 
 class Maps(NamedTuple):
@@ -112,9 +115,10 @@ def search(
     """
     _keep_memory()
     frame = background.frame or prepare(image, model, background.noisy or None)
+    frame = frame.with_core(image.core)
     extraction = extract(frame, model, background.filter, FULL, background.start)
     if whole:
-        extraction.fit.frame = replace(extraction.fit.frame, core=frame.inner)
+        extraction.fit.frame = extraction.fit.frame.with_core(None)
     frame, roughness = extraction.fit.frame, _roughness(image, extraction)
     least = floor.snr_for(background) * min(roughness.least, 1.0)
     peaks, troughs = _peaks(extraction, least), _troughs(extraction, least)
@@ -166,7 +170,7 @@ def _roughness(image: Image, extraction: Extraction) -> Roughness:
     if not (frame.noisy and has_diffuse_light(model, fit.filter.spectrum)):
         return EVEN
     residual = detector_field(scene.filtered, fit.filter)[frame.inner]
-    noise, bad = scene.noise[frame.inner], frame.bad[frame.inner]
+    noise, bad = scene.noise[frame.inner], fit.rim(_RINGING)[frame.inner]
     amplitude = np.where(
         found["kind"] == WIDE, found["sign"] * found["detector"], found["amplitude"]
     )

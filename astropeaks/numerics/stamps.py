@@ -94,3 +94,10 @@ def paint_disc(mask: NDArray, x: float, y: float, radius: float, value: int) -> 
             left, right = int(np.ceil(x - np.sqrt(chord))), int(np.floor(x + np.sqrt(chord)))
             for column in range(max(left, 0), min(right + 1, mask.shape[1])):
                 mask[row, column] = value
+
+
+@compiled
+def paint_discs(mask: NDArray, x: NDArray, y: NDArray, radii: NDArray) -> None:
+    """Set a boolean mask within each of some discs."""
+    for n in range(len(x)):
+        paint_disc(mask, x[n], y[n], radii[n], 1)

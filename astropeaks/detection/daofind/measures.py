@@ -101,7 +101,9 @@ def measure(
     def sums(part: NDArray) -> NDArray:
         columns, rows = corners[part, 0, None, None] + dx, corners[part, 1, None, None] + dy
         cutouts, outside = _cutouts(observation, peaks.take(part), rows, columns, profile)
-        return _measured(cutouts, outside, weights, choices)
+        return _measured(
+            cutouts, outside, np.copysign(1, peaks["amplitude"][part]), weights, choices
+        )
 
     for part, result in zip(parts, spread.here(sums, parts, len(peaks) // step), strict=True):
         out.put(part, result)
@@ -149,9 +151,11 @@ def _median(cutouts: NDArray, bad: NDArray) -> NDArray:
     return np.where(count > 0, (middle / 2).sum(axis=1), 0)
 
 
-def _measured(cutouts: NDArray, outside: NDArray, weights: Weights, choices: int) -> NDArray:
+def _measured(
+    cutouts: NDArray, outside: NDArray, signs: NDArray, weights: Weights, choices: int
+) -> NDArray:
     linear = np.stack([weights.footprint, weights.contrast, weights.x_height, weights.y_height])
-    sums = _sums(cutouts, outside, linear, weights.height, weights.quadrants, choices)
+    sums = _sums(cutouts, outside, signs, linear, weights.height, weights.quadrants, choices)
     return sums.view(MEASURES)[:, 0]
 
 
@@ -159,6 +163,7 @@ def _measured(cutouts: NDArray, outside: NDArray, weights: Weights, choices: int
 def _sums(
     cutouts: NDArray,
     outside: NDArray,
+    signs: NDArray,
     linear: NDArray,
     kernel: NDArray,
     quadrants: NDArray,
@@ -172,11 +177,9 @@ def _sums(
         best, dx, dy = -np.inf, 0, 0
         for j in range(choices):
             for i in range(choices):
-                if (
-                    heights[half + j, half + i] > best
-                    and not outside[n, middle_y + j, middle_x + i]
-                ):
-                    best, dx, dy = heights[half + j, half + i], i, j
+                height = signs[n] * heights[half + j, half + i]
+                if height > best and not outside[n, middle_y + j, middle_x + i]:
+                    best, dx, dy = height, i, j
         flux = contrast = x_height = y_height = twist = bulk = 0.0
         for j in range(kernel.shape[0]):
             for i in range(kernel.shape[1]):
@@ -191,7 +194,10 @@ def _sums(
                 twist += quadrants[j, i] * heights[j + dy, i + dx]
                 bulk += abs(quadrants[j, i] * heights[j + dy, i + dx])
         peak = cutouts[n, middle_y + dy, middle_x + dx]
-        out[n] = peak, flux, best, contrast, x_height, y_height, twist, bulk, float(dx), float(dy)
+        sums = peak, flux, signs[n] * best, contrast, x_height, y_height, twist, bulk
+        for k in range(len(sums)):
+            out[n, k] = sums[k]
+        out[n, 8], out[n, 9] = dx, dy
     return out
 
 

@@ -18,7 +18,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
-from astropeaks.numerics.stamps import paint_disc
+from astropeaks.numerics.stamps import paint_disc, paint_discs
 
 # Cells this wide hold about 25 independent samples of the filtered image.
 _CELL_FWHM, _CELL_PIXELS = 5.0, 14.0
@@ -146,7 +146,10 @@ def refine_noise(
     variance, scatter = _smooth(square * used**2, samples / 2)
     allowance = np.minimum(1 + _SCATTER_ALLOWANCE * scatter / 4, 1.3)
     allowance *= np.sqrt(1 + _SKY_ERROR * min(filter_.sky_area / frame.mesh.cell_area, 0.1))
-    level = _widen(np.sqrt(variance), _LEVEL_STEP) * allowance
+    # One loud cell is a lump, and no step.
+    level = np.sqrt(variance)
+    level = np.maximum(level, _widen(np.minimum(median_filter(level), level), _LEVEL_STEP))
+    level *= allowance
     return _assemble(mesh, noise.pattern, level, frame, filter_)
 
 
@@ -196,14 +199,9 @@ def _with_sources(
         return frame.bad
     peaks = find_extrema(field, mesh.interpolate(median_filter(rms)), _ROUGH_SIGMA, -np.inf)
     unused = frame.bad.copy()
-    _cover(unused, peaks, _ROUGH_FWHM * filter_.response.major)
+    y, x = np.array(np.divmod(peaks, field.shape[1]), float)
+    paint_discs(unused, x, y, np.full(len(x), _ROUGH_FWHM * filter_.response.major))
     return unused
-
-
-@compiled
-def _cover(mask: NDArray, pixels: NDArray, radius: float) -> None:
-    for pixel in pixels:
-        paint_disc(mask, float(pixel % mask.shape[1]), float(pixel // mask.shape[1]), radius, 1)
 
 
 def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:

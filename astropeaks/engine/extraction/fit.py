@@ -20,7 +20,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import template_for
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.blends import strictness
+from astropeaks.engine.rivals.blends import BLUR, strictness
 from astropeaks.engine.rivals.galaxies import merge_galaxies
 from astropeaks.engine.rivals.hills import group_by_hill, join_groups
 from astropeaks.engine.rivals.hits import add_spill, new_patches
@@ -50,6 +50,9 @@ _LEAST_ODDS, _MOST_ODDS, _FIRST_ODDS = -2.0, 10.0, 6.0
 # galaxy. The points that stand for it are then its best model.
 _HIDING = 1.5
 
+# Under a steep filter, a reflection makes peaks this many FWHM into the image.
+_RIM = 1.5
+
 # Hills are counted over squares of this many FWHM.
 _CROWD_CELL = 20.0
 
@@ -70,9 +73,8 @@ class Fit:
         self.entries = np.zeros(0, SOURCE)
         self.group: Group = new_group(self.template)
         self.scene = _new_scene(frame, filter_)
-        self._background = np.zeros((1, 1), np.float32)  # what the gaps were last filled with
-        # The gaps as they were then, their count, and the light beside them.
-        self._gaps, self._filled = frame.bad, (0, 0.0)
+        # The gaps when they were last filled, and the light of the sources beside them.
+        self._filled: tuple[NDArray, float] | None = None
         self._masked = frame.bad  # before any hit
         self._is_stale = False  # whether the scene's doubts and owners are out of date
         self._last_odds = -np.inf  # at which all the sources were last tested for hits
@@ -111,25 +113,41 @@ class Fit:
 
     def fill_gaps(self) -> None:
         """Fill the residual's gaps with the likeliest background; the data's get sources too."""
-        scene, frame = self.scene, self.frame
-        if not self.filter.spectrum.is_white:
-            gaps, sources = int(np.count_nonzero(scene.bad)), self.sources
-            rows, columns = (np.rint(sources[axis]).astype(np.int64) for axis in "yx")
-            beside = touch_gap(scene.bad, rows, columns, footprint_radius(self.model.profile) + 2)
-            # The rim of a tile's margin is too far from its core to matter.
-            beside &= frame.near_core(sources["x"], sources["y"], self.model.reach / 2)
-            light = float(np.abs(sources["amplitude"][beside]).sum())
-            if self._background.size == 1:
-                self._background = scene.residual.copy()
-                fill(self._background, frame, self.filter, self.model, self.exact)
-            elif gaps != self._filled[0] or abs(light - self._filled[1]) > _REFILL * light:
-                known = self._background * self._gaps  # the pixels of new hits start as sky
-                self._background = np.where(scene.bad, known, scene.residual)
-                refill(self._background, frame, self.filter, self.model, self.exact)
-            else:
-                gaps, light = self._filled
-            self._filled, self._gaps = (gaps, light), scene.bad.copy()
-        _set_gaps(scene.data, scene.residual, scene.bad, self._background)
+        scene, frame, sources = self.scene, self.frame, self.sources
+        if self.filter.spectrum.is_white:
+            _set_gaps(scene.data, scene.residual, scene.bad, np.zeros((1, 1), np.float32))
+            return
+        rows, columns = (np.rint(sources[axis]).astype(np.int64) for axis in "yx")
+        beside = touch_gap(scene.bad, rows, columns, footprint_radius(self.model.profile) + 2)
+        light = float(np.abs(sources["amplitude"][beside]).sum())
+        gaps, last = self._filled or (None, 0.0)
+        hits = None if gaps is None else scene.bad > gaps
+        if hits is not None and not hits.any() and abs(light - last) <= _REFILL * light:
+            return
+        background = scene.residual.copy()
+        if hits is None or not self.exact:
+            fill(background, frame, self.filter, self.model, self.exact)
+        else:
+            # From where the fit left them: a step at their rim would be fitted, and then grow.
+            background[hits] = 0
+            refill(background, frame, self.filter, self.model)
+        self._filled = scene.bad.copy(), light
+        _set_gaps(scene.data, scene.residual, scene.bad, background)
+
+    def rim(self, fwhms: float) -> NDArray:
+        """Return the gaps, and what lies so near an edge whose padding is a mere reflection."""
+        frame = self.frame
+        if self.filter.plain_noise < _HIDING:
+            return frame.bad
+        width, box = int(fwhms * self.template.major), []
+        for inner, core in zip(frame.inner, frame.core, strict=True):
+            # An edge is filled with care where the core reaches it.
+            low = min(inner.start + width, core.start if self.exact else inner.stop)
+            high = max(inner.stop - width, core.stop if self.exact else 0)
+            box.append(slice(low, high))
+        rim = np.ones(frame.bad.shape, bool)
+        rim[tuple(box)] = frame.bad[tuple(box)]
+        return rim
 
     def whiten(self) -> None:
         """Bring the whitened residual up to date."""
@@ -164,6 +182,9 @@ class Fit:
         share = max(self.filter.seed_level(level), 0.1) / level
         hidden = share * (HIDDEN_SHARE if len(self.entries) else 1.0)
         seeds = find_extrema(scene.filtered, scene.noise, hidden * level, -hidden * hole)
+        if (rim := self.rim(_RIM)) is not scene.bad:
+            inside = self.frame.near_core(*np.divmod(seeds, rim.shape[1])[::-1], 1.0) & self.exact
+            seeds = seeds[inside | ~rim.flat[seeds]]
         if not (len(seeds) or len(self.entries)):
             return 0
         self.whiten()
@@ -201,10 +222,8 @@ class Fit:
             np.count_nonzero(noise < entries["last_noise"] / 1.5) > 0.1 * len(noise)
         )
         entries["unsettled"] |= changed
-        entries["last_misfit"][changed], entries["last_noise"][changed] = (
-            misfit[changed],
-            noise[changed],
-        )
+        entries["last_misfit"][changed] = misfit[changed]
+        entries["last_noise"][changed] = noise[changed]
 
     def _review(self, entries: NDArray, odds: float) -> None:
         scene, template, self._is_stale = self.scene, self.template, False
@@ -225,13 +244,16 @@ class Fit:
             return 0
         stars, fwhm = self.entries.take(points), template.fwhm
         if self.filter.plain_noise < _HIDING:
-            members, starts, tops, shared = group_by_hill(scene.data, stars, fwhm, 0.8 * fwhm)
+            members, starts, tops, shared = group_by_hill(scene.data, stars, 0.8 * fwhm, 0.8 * fwhm)
             densities = self._densities(*np.divmod(tops, scene.bad.shape[1]))[shared]
             groups = points[members], starts, densities
             merged = merge_galaxies(scene, template, response, self.entries, *groups)
         elif strictness(template.doubt):
-            members, starts, *_ = group_by_hill(scene.data - scene.residual, stars, fwhm, 0.0)
-            merged = join_groups(scene.filtered, response, self.entries, points[members], starts)
+            members, starts, *_ = group_by_hill(
+                scene.data - scene.residual, stars, BLUR * fwhm, 0.0
+            )
+            join_groups(scene.filtered, response, self.entries, points[members], starts)
+            merged = len(starts) - 1
         else:
             return 0
         if merged:
@@ -253,19 +275,10 @@ def _new_scene(frame: Frame, filter_: Filter) -> Scene:
     blocks = (shape[0] // block + 1, shape[1] // block + 1)
     owner, remoteness = np.full(blocks, -1, np.int32), np.full(blocks, np.inf, np.float32)
     residual, unknown = frame.data.copy(), np.zeros((1, 1), np.float32)
-    images = (
-        frame.data.copy(),
-        residual,
-        residual,
-        unknown,
-        frame.bad,
-        unknown,
-        unknown,
-        np.zeros(shape, "f4"),
-    )
-    rows, columns = frame.inner
+    images = frame.data.copy(), residual, residual, unknown, frame.bad, unknown, unknown
+    doubt, (rows, columns) = np.zeros(shape, np.float32), frame.inner
     bounds = columns.start - 1.4, columns.stop + 0.4, rows.start - 1.4, rows.stop + 0.4
-    return Scene(*images, owner, remoteness, block, bounds, np.zeros(64, np.float32))
+    return Scene(*images, doubt, owner, remoteness, block, bounds, np.zeros(64, np.float32))
 
 
 @compiled

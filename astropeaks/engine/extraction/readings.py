@@ -31,7 +31,7 @@ from astropeaks.engine.scene import (
 from astropeaks.numerics.interpolation import RADIUS, find_extrema, local_shape, summit
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.neighbours import Cells, nearest
-from astropeaks.numerics.stamps import add_stamp, paint_disc
+from astropeaks.numerics.stamps import add_stamp, paint_discs
 
 # Variances, over those of a lone source on good pixels in the same noise.
 COSTS = np.dtype(
@@ -80,7 +80,9 @@ def read_residual(fit: Fit, floor: float, sign: float) -> tuple[NDArray, NDArray
     seeds = find_extrema(filtered, scene.noise, fit.filter.seed_level(floor), -np.inf)
     if len(seeds) and len(sources):
         taken = np.zeros(filtered.shape, bool)
-        _cover(taken, sources, max(_OWN_GROUND * fit.template.fwhm, 1.0))
+        wide = 0.6 * sources["size"] * (sources["kind"] != POINT)
+        radii = np.maximum(wide, max(_OWN_GROUND * fit.template.fwhm, 1.0))
+        paint_discs(taken, sources["x"].copy(), sources["y"].copy(), radii)
         seeds = seeds[~taken.flat[seeds]]
     peaks, costs = _read_seeds(fit, filtered, seeds, sign, climb=True)
     # Two pixels on a ridge may lead to one summit.
@@ -150,18 +152,6 @@ def _meet_rivals(
                 peak.kind, peak.rival = LOST, HIT
             else:
                 set_pedestal(scene, peak, owners, response)
-
-
-@compiled
-def _cover(taken: NDArray, sources: NDArray, radius: float) -> None:
-    for source in sources:
-        paint_disc(
-            taken,
-            source.x,
-            source.y,
-            radius if source.kind == POINT else max(radius, 0.6 * source.size),
-            1,
-        )
 
 
 @compiled

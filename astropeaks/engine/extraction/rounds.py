@@ -16,6 +16,7 @@ from astropeaks.engine.background.gauges import Gauge, gauge_for
 from astropeaks.engine.background.lines import level_lines
 from astropeaks.engine.background.noise import Noise, mirror_tail
 from astropeaks.engine.background.photons import without_skew
+from astropeaks.engine.background.ridges import find_ridges
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.background.structure import Structure
@@ -133,21 +134,23 @@ def _read_background(
     """Correct the sky and measure the noise, away from what bright sources leave."""
     scene, frame, response = fit.scene, fit.frame, fit.filter.response
     stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
-    is_white, is_crowded = (
-        fit.filter.spectrum.is_white,
-        len(fit.entries) > _CROWDED * _thousands(fit),
-    )
+    is_white = fit.filter.spectrum.is_white
     if not frame.noisy:
         return noise, stars
-    trusted = (~gauge.unreliable).view(np.uint8)
-    if is_crowded:  # where the sky is far off, all is peaks or troughs, and none of it has a vote
+    trusted, skip = (~gauge.unreliable).view(np.uint8), scene.bad
+    if is_white and fit.model.rivals and fit.model.artefacts:
+        ridges = find_ridges(scene.filtered, first.map, scene.bad, response.major)
+        if ridges is not None:
+            trusted[ridges], skip = 0, skip | ridges
+    # Where the sky is far off, all is peaks or troughs, and none of it has a vote.
+    if len(fit.entries) > _CROWDED * _thousands(fit):
         _correct_sky(fit, trusted)
     # By a noise that they have not raised, or each rise would hide more of them.
     mark_misfits(scene._replace(noise=first.map), fit.sources, response, trusted)
     votes = trusted, mirror_tail(_even_field(fit, gauge, noise), noise.map, trusted, response.fwhm)
     _correct_sky(fit, votes[1])
     pixel_noise = scene.noise * np.float32(fit.template.pixel_share)
-    light = structure.take(scene.residual, scene.data, scene.bad, pixel_noise) if is_white else None
+    light = structure.take(scene.residual, scene.data, skip, pixel_noise) if is_white else None
     if light is not None:
         fit.subtract_light(light)
     scene = fit.scene

@@ -44,10 +44,9 @@ def fill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: boo
         _relax(image, frame, filter_, model, _STEPS if exact else _FURTHER_STEPS)
 
 
-def refill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: bool) -> None:
+def refill(image: NDArray, frame: Frame, filter_: Filter, model: Model) -> None:
     """Improve gaps that were filled before the pixels about them changed."""
-    if exact or np.count_nonzero(frame.bad[frame.inner]) > _FEW_GAPS:
-        _relax(image, frame, filter_, model, _FURTHER_STEPS)
+    _relax(image, frame, filter_, model, _FURTHER_STEPS)
 
 
 def _guess(image: NDArray, frame: Frame, gaps: int) -> None:

@@ -19,8 +19,11 @@ from astropeaks.numerics.tables import read_table
 _WORTH, _LEAST_CHANGE = 30.0, 0.004
 
 # Wings are followed to so many FWHM. Those of a clear aperture hold 2% of the light beyond the
-# first. They are followed to the second if its outer half holds this share, at so many sigma.
-_WINGS, _FAR_WINGS, _FAR_SHARE, _FAR_SIGMA = 10.0, 25.0, 0.025, 30.0
+# first. They are followed to the second if its outer half holds this share.
+_WINGS, _FAR_WINGS, _FAR_SHARE = 10.0, 25.0, 0.025
+
+# That share must have so many sigma; and so many where neighbours may have left light there.
+_FAR_SIGMA, _CONFUSED_SIGMA = 10.0, 35.0
 
 # No wing is this many times, and this many sigma, above the brightest part of a ring farther in.
 _RISE, _RISE_SIGMA = 1.5, 3.0
@@ -58,7 +61,7 @@ def learn_psf(spots: Spots, guess: GaussianProfile, image_shape: tuple[int, int]
         return Psf(guess, None, "gaussian", spots.table[:0])
     locus, stars = found
     stack = _without_sky(_without_neighbours(stack_stars(spots, stars, locus, _WINGS)))
-    if _goes_on(stack):
+    if _goes_on(stack, _CONFUSED_SIGMA if spots.is_confused else _FAR_SIGMA):
         stack = _without_sky(_without_neighbours(stack_stars(spots, stars, locus, _FAR_WINGS)))
     start = np.linalg.cholesky(
         np.linalg.inv(2 * np.linalg.matrix_power(ellipse_of(locus.typical), 2))
@@ -90,14 +93,14 @@ def _radii(stack: Stack) -> NDArray:
     return np.hypot(stack.offsets, stack.offsets[:, None])
 
 
-def _goes_on(stack: Stack) -> bool:
+def _goes_on(stack: Stack, sigmas: float) -> bool:
     """Say whether the outer half of a stack clearly holds enough light for more to lie beyond."""
     outer = (_radii(stack) > stack.offsets[-1] / 2) & (stack.weights > 0)
     if stack.offsets[-1] < 0.8 * _WINGS * stack.fwhm or not outer.any():
         return False
     weights = stack.weights[outer]
     level = np.average(stack.table[outer], weights=weights)
-    is_clear = level**2 * weights.sum() > _FAR_SIGMA**2
+    is_clear = level**2 * weights.sum() > sigmas**2
     return bool(is_clear and level * weights.size > _FAR_SHARE * stack.table[~outer].sum())
 
 

@@ -60,6 +60,7 @@ class Spots:
     table: NDArray
     cut: Cutter
     excess: float  # by which the background's colour raises the variance of a fit to the pixels
+    is_confused: bool = True  # whether neighbours are left in, or many are too faint to fit
 
 
 def raw_spots(frames: Sequence[Frame], guess: Profile) -> Spots:
@@ -137,7 +138,8 @@ def fitted_spots(trials: Sequence[Extraction]) -> Spots:
     table = np.concatenate([_fitted(trial, n) for n, trial in enumerate(trials)])
     template = trials[0].fit.template
     excess = template.plain_excess * template.unit / template.pixel_share**2
-    return Spots(table, _cutter([trial.fit.frame for trial in trials], cut_one), max(excess, 1.0))
+    cut = _cutter([trial.fit.frame for trial in trials], cut_one)
+    return Spots(table, cut, max(excess, 1.0), any(trial.is_crowded for trial in trials))
 
 
 def _fitted(trial: Extraction, index: int) -> NDArray:

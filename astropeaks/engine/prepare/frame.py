@@ -1,6 +1,6 @@
 """First stage: put an image on a standard footing, without its sky and its bad pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,16 @@ class Frame:
         """Where the image lies in the padded arrays."""
         return slice(self.pad, self.pad + self.shape[0]), slice(self.pad, self.pad + self.shape[1])
 
+    def with_core(self, core: Box | None) -> "Frame":
+        """Return it with the peaks wanted in a box of the image, or else in all of it."""
+        rows, columns = (slice(s.start + self.pad, s.stop + self.pad) for s in core or self.whole)
+        return replace(self, core=(rows, columns))
+
+    @property
+    def whole(self) -> Box:
+        """The image, in its own pixels."""
+        return slice(0, self.shape[0]), slice(0, self.shape[1])
+
     def near_core(self, x: NDArray, y: NDArray, distance: float) -> NDArray:
         """Say which positions of the padded arrays are in the core, or within a distance of it."""
         inside = np.ones(len(x), bool)
@@ -145,8 +155,6 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
         error[inner] = np.minimum(
             np.where(bad[inner], 0, image.error) / np.float64(scale), _LARGEST
         )
-    rows, columns = image.core or (slice(0, shape[0]), slice(0, shape[1]))
-    core = slice(rows.start + pad, rows.stop + pad), slice(columns.start + pad, columns.stop + pad)
     precision = _floor(data)
     floor = max(precision, grain.least_noise(model.profile.area))
     rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
@@ -154,7 +162,8 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     origin = image.origin[0] - pad, image.origin[1] - pad
     cells = mesh, rms, count / mesh.cell_area
     kind = bool(np.median(rms) > precision), grain, bool(islands)
-    return Frame(data, bad, error, pad, shape, core, scale, *cells, noise, floor, *kind, origin)
+    frame = Frame(data, bad, error, pad, shape, inner, scale, *cells, noise, floor, *kind, origin)
+    return frame.with_core(image.core)
 
 
 def _subtract_sky(

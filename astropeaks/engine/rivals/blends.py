@@ -19,6 +19,7 @@ _EXACT, _INEXACT = 0.008, 0.013
 
 # Two sources must keep a dip between them if they are this much wider (Sparrow's limit).
 _WIDER = 1.2
+BLUR = (_WIDER**2 - 1) ** 0.5  # the smoothing that does so, in FWHM
 
 # The image is smoothed by this σ, in FWHM, and the peak must stand so many sigma above the mean
 # of any two opposite points that are one of these numbers of FWHM away.

@@ -17,13 +17,16 @@ PATCH = 2 * (RADIUS + _LEASH + 1) + 1
 
 
 def group_by_hill(
-    light: NDArray, stars: NDArray, fwhm: float, stride: float
+    light: NDArray, stars: NDArray, blur: float, stride: float
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Return the stars that share a hill, where each group starts, all the summits, and the shared.
 
-    Groups are brightest first. Steps of `stride` pixels pass over the bumps that noise makes.
+    Groups are brightest first. A smoothing of FWHM `blur`, and steps of `stride` pixels, pass over
+    the bumps that noise makes.
     """
-    line = np.exp(-4 * (np.arange(-int(fwhm) - 1, int(fwhm) + 2) / fwhm) ** 2).astype(np.float32)
+    line = np.exp2(
+        -4 * (np.arange(-int(1.2 * blur) - 1, int(1.2 * blur) + 2) / blur) ** 2, dtype="f4"
+    )
     climbed = _summits(correlate_separable(light, line, line), stars, stride)
     tops, hill, sizes = np.unique(climbed, return_inverse=True, return_counts=True)
     order = np.lexsort([-np.abs(stars["amplitude"]), hill])
@@ -76,12 +79,9 @@ def read_group(
 @compiled
 def join_groups(
     filtered: NDArray, response: Response, sources: NDArray, members: NDArray, starts: NDArray
-) -> int:
-    """Make one source of each group that is stronger as one; count them.
-
-    Its points stay subtracted as they are.
-    """
-    patch, joined = np.zeros((PATCH, PATCH), np.float32), 0
+) -> None:
+    """Make one source of each group, whose points stay subtracted as they are."""
+    patch = np.zeros((PATCH, PATCH), np.float32)
     for g in range(len(starts) - 1):
         group = members[starts[g] : starts[g + 1]]
         first, x, y, weight, total = sources[group[0]], 0.0, 0.0, 0.0, 0.0
@@ -92,11 +92,7 @@ def join_groups(
         x, y = x / weight, y / weight
         left, top = read_group(filtered, response, sources, group, x, y, patch)
         _, x, y, shape = summit(patch, x - left, y - top, min(0.4 * response.fwhm, _LEASH))
-        if shape[0] < abs(first.amplitude):
-            continue
-        joined += 1
         for n in group[1:]:
             sources[n].kind, sources[n].rival, sources[n].amplitude = LOST, BLEND, 0.0
         record(first, x + left, y + top, shape, response)
         first.kind, first.doubt = WIDE, first.doubt * total / abs(first.amplitude)
-    return joined

@@ -11,7 +11,7 @@ from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.rivals.halo import halo_under
 from astropeaks.engine.rivals.names import HALO, NONE, SPIKE, TRAIL
 from astropeaks.engine.rivals.owners import bound, find_owner
-from astropeaks.engine.rivals.spikes import spike_under
+from astropeaks.engine.rivals.spikes import spike_under, wing_error
 from astropeaks.engine.rivals.trails import trail_under
 from astropeaks.engine.scene import POINT, Scene, Source, noise_at
 from astropeaks.numerics.jit import subroutine
@@ -42,7 +42,8 @@ def set_pedestal(scene: Scene, peak: Source, sources: NDArray, response: Respons
             ragged = min(ragged, halo**2)
         else:
             spike, uneven = spike_under(scene, peak, owner, halo, most, noise, fwhm)
-        if halo + spike + ragged > 0 and halo + spike >= height / 2:
+            uneven += wing_error(peak, owner, response, noise) ** 2
+        if halo + spike + ragged + uneven > 0 and halo + spike >= height / 2:
             peak.rival = SPIKE if spike > halo or height > 0 else HALO
         height, variance = max(height, halo + spike), max(variance, uneven) + ragged
     peak.pedestal, peak.model_error = height, np.sqrt(variance)

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
+from astropeaks.engine.filtering.partial import widen
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.engine.scene import FLAT_TOP, SOURCE
 from astropeaks.filters.profiles import Profile
@@ -40,6 +42,8 @@ _DOUBT, _DOUBT_RADII = 0.3, 1.3
 # Real wings on a profile that has none would call for any amplitude.
 _MOST_OVERFLOW = 100.0
 
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(48) / 48)
+
 Box = tuple[slice, slice]
 
 
@@ -65,22 +69,35 @@ def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | 
         return none
     # A hot pixel may reach the ceiling too, but has no light about it.
     is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))
+    discs = _discs(tops, is_star, profile, data.shape)
+    if not len(discs):
+        return none
     masked = np.zeros(data.shape, bool)
-    masked.flat[pixels[is_star[tops.labels]]] = True
-    return _stars(data, _discs(tops, is_star, profile, data.shape), ceiling, profile), masked
+    pixels = pixels[np.isin(tops.labels, discs[:, 3])]
+    distance, disc = cKDTree(discs[:, 1::-1]).query(
+        np.column_stack(np.divmod(pixels, data.shape[1]))
+    )
+    if (is_bleed := distance > 2 * discs[disc, 2] + 2).any():
+        # Beside a masked bleed, the flanks of a spike would pass for stars.
+        masked.flat[pixels[is_bleed]] = True
+        masked = widen(masked, round(profile.fwhm))
+    masked.flat[pixels] = True
+    return _stars(data, discs[:, :3], ceiling, profile), masked
 
 
 def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, ...]) -> NDArray:
-    """Return the x, y and radius of the discs that make up the chosen tops."""
+    """Return the x, y, radius and top of the discs that make up the chosen tops."""
     x, y, major = tops.moments()
     radius = np.sqrt(tops.areas / np.pi)
     # A disc's σ is half of its radius. A pair, a ring and a bleed are longer.
     is_round = 2 * major < _ROUND * radius + 0.3
-    others = (_cut_out(tops, int(n), profile, shape) for n in np.flatnonzero(chosen & ~is_round))
-    parts = [disc for box, top in others for disc in _centres(top, box)]
-    return np.concatenate(
-        [np.column_stack([x, y, radius])[chosen & is_round], np.reshape(parts, (-1, 3))]
-    )
+    parts = [
+        (*disc, n)
+        for n in np.flatnonzero(chosen & ~is_round)
+        for disc in _centres(*_cut_out(tops, int(n), profile, shape))
+    ]
+    whole = np.column_stack([x, y, radius, np.arange(len(x))])[chosen & is_round]
+    return np.concatenate([whole, np.reshape(parts, (-1, 4))])
 
 
 def _cut_out(
@@ -104,7 +121,7 @@ def _is_flat(data: NDArray, top: NDArray, ceiling: float) -> bool:
     return bool(thick and top.sum() > _FLAT_SHARE * np.count_nonzero(parts == parts[top][0]))
 
 
-def _centres(top: NDArray, box: Box) -> list[tuple[float, float, float]]:
+def _centres(box: Box, top: NDArray) -> list[tuple[float, float, float]]:
     """Return x, y and the radius of each disc that makes up a top. A bleed is narrower."""
     depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(top))
     smooth = ndimage.gaussian_filter(depth, 0.7)
@@ -113,6 +130,8 @@ def _centres(top: NDArray, box: Box) -> list[tuple[float, float, float]]:
     centres, covered = [], np.zeros(top.shape, bool)
     for row, column in zip(rows[order], columns[order], strict=True):
         level = smooth[row, column]
+        if _is_on_line(smooth, row, column):
+            continue
         parts, _ = ndimage.label(smooth > min(level - 0.25, 0.85 * level))
         part = parts == parts[row, column]
         # A second disc has a waist between it and the first.
@@ -122,10 +141,18 @@ def _centres(top: NDArray, box: Box) -> list[tuple[float, float, float]]:
             radius = min(depth[part].max(), np.sqrt(top.sum() / np.pi))
             centres.append((x + box[1].start, y + box[0].start, radius))
         covered[row, column] = True
-    if not centres:
+    if not len(rows):
         y, x = ndimage.center_of_mass(top)
         centres.append((x + box[1].start, y + box[0].start, depth.max()))
     return centres
+
+
+def _is_on_line(depth: NDArray, row: int, column: int) -> bool:
+    """Say whether a top goes on from a pixel at about its width there, as a bleed or trail does."""
+    level = depth[row, column]
+    places = column + 1j * row + np.outer(_DIRECTIONS, (2 * level + 3) * np.array([0.5, 1, 1.5, 2]))
+    along = ndimage.map_coordinates(depth, [places.imag, places.real], order=1)
+    return bool(((along > 0.45 * level) & (along < 2 * level)).all(axis=1).any())
 
 
 def _stars(data: NDArray, discs: NDArray, ceiling: float, profile: Profile) -> NDArray:

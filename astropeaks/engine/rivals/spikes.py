@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.scene import FLAT_TOP, POINT, Scene, Source
 from astropeaks.numerics.interpolation import COS, SIN, bilinear
 from astropeaks.numerics.jit import subroutine
@@ -17,6 +18,9 @@ _SPIKE_SHARE = 0.2
 # Opposite spikes differ by about this share.
 _MISMATCH = 0.3
 
+# Only a few stars show the far wings of a PSF, and they give them to about this share.
+_WING_ERROR = 0.15
+
 
 @subroutine
 def spike_under(
@@ -24,14 +28,26 @@ def spike_under(
 ) -> tuple[float, float]:
     """Return how far a spike stands above the owner's halo under a peak, and its variance."""
     opposite = peak.sign * bilinear(scene.filtered, 2 * owner.x - peak.x, 2 * owner.y - peak.y)
-    height = opposite - halo if opposite - halo > 2.5 * noise else 0.0
+    is_spiky = owner.kind == FLAT_TOP or abs(owner.amplitude) > _SPIKY * noise
+    height = opposite - halo if opposite - halo > (1.5 if is_spiky else 2.5) * noise else 0.0
     if owner.kind == POINT:
         height = min(height, _SPIKE_SHARE * most)
-    if owner.kind == FLAT_TOP or abs(owner.amplitude) > _SPIKY * noise:
+    if is_spiky:
         along = _along_ray(scene, peak, owner, fwhm)
         height = max(height, along if along > 1.2 * noise else 0.0)
     height = min(height, most)
     return height, (_MISMATCH * height) ** 2 + min(noise, height) ** 2
+
+
+@subroutine
+def wing_error(peak: Source, owner: Source, response: Response, noise: float) -> float:
+    """Return the error under a peak of the wings that were subtracted for a very bright star."""
+    stamps = response.stamps
+    middle, half = len(stamps) // 2, stamps.shape[2] // 2
+    row, column = int(peak.y - owner.y + half + 0.5), int(peak.x - owner.x + half + 0.5)
+    if abs(owner.amplitude) < _SPIKY * noise or not (0 < row < 2 * half and 0 < column < 2 * half):
+        return 0.0
+    return _WING_ERROR * abs(owner.amplitude * stamps[middle, middle, row, column])
 
 
 @subroutine
