@@ -10,7 +10,7 @@ from scipy import ndimage
 from astropeaks.filters.profiles import TableShape
 
 # Terms are added until the profile is followed everywhere to this share of its peak.
-_ACCURACY, _MOST_TERMS = 0.003, 8
+_ACCURACY, _MOST_TERMS = 0.005, 8
 
 
 @dataclass(frozen=True, eq=False)

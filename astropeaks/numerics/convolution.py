@@ -6,8 +6,8 @@ from scipy import fft
 
 from astropeaks.numerics.jit import compiled, subroutine
 
-# Beyond this many taps, two passes along the axes are slower than a pair of FFTs.
-_MOST_TAPS = 101
+# Beyond this many taps in all its terms, a separable kernel is slower than a pair of FFTs.
+_MOST_TAPS = 90
 
 
 def wavenumbers(size: int) -> tuple[NDArray, NDArray]:
@@ -61,30 +61,47 @@ def with_sum(kernel: NDArray, total: float) -> NDArray:
     return kernel + (total - kernel.sum()) * bump / bump.sum()
 
 
+def low_rank(kernel: NDArray, error: float) -> NDArray:
+    """Return the kernel of fewest separable terms within an rms error, if they are worth it."""
+    columns, values, rows = np.linalg.svd(kernel)
+    left = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
+    rank = int(np.count_nonzero(left > error))
+    is_cheap = rank * max(kernel.shape) <= _MOST_TAPS
+    return columns[:, :rank] * values[:rank] @ rows[:rank] if is_cheap else kernel
+
+
 def separate(kernel: NDArray) -> tuple[NDArray, NDArray] | None:
-    """Return the column and the row whose outer product is a small kernel, if there are any."""
-    top = np.unravel_index(np.argmax(np.abs(kernel)), kernel.shape)
-    column, row = kernel[:, top[1]], kernel[top[0]] / kernel[top]
-    error = np.abs(np.outer(column, row) - kernel).max()
-    if max(kernel.shape) > _MOST_TAPS or error > 1e-6 * abs(kernel[top]):
+    """Return the columns and rows whose outer products sum to a kernel, if that is cheap."""
+    if max(kernel.shape) > _MOST_TAPS:
         return None
-    return column[::-1].astype(np.float32), row[::-1].astype(np.float32)
+    columns, values, rows = np.linalg.svd(kernel[::-1, ::-1])
+    rank = int(np.count_nonzero(values > 1e-6 * values[0]))
+    if rank * max(kernel.shape) > _MOST_TAPS:
+        return None
+    factors = (columns[:, :rank] * values[:rank]).T, rows[:rank]
+    return np.ascontiguousarray(factors[0], "f4"), np.ascontiguousarray(factors[1], "f4")
+
+
+def smoothed(image: NDArray, line: NDArray) -> NDArray:
+    """Correlate a single-precision image with one odd-sized kernel along each axis."""
+    lines = np.array([line], np.float32)
+    return correlate_separable(image, lines, lines)
 
 
 @compiled
-def correlate_separable(image: NDArray, column: NDArray, row: NDArray) -> NDArray:
-    """Correlate with the outer product of two odd-sized kernels; beyond the array lies zero."""
-    height, width = image.shape
-    out, padded = np.zeros(image.shape, np.float32), np.zeros(width + len(row), np.float32)
-    line = padded[len(row) // 2 :]
+def correlate_separable(image: NDArray, columns: NDArray, rows: NDArray) -> NDArray:
+    """Correlate with a sum of outer products of odd-sized kernels; beyond the array lies zero."""
+    (height, width), high, wide = image.shape, columns.shape[1], rows.shape[1]
+    out, padded = np.zeros(image.shape, np.float32), np.zeros(width + wide, np.float32)
+    line = padded[wide // 2 :]
     for y in range(height):
-        for x in range(width):
-            line[x] = 0.0
-        for k in range(len(column)):
-            if 0 <= y + k - len(column) // 2 < height:
-                _add_scaled(line, image[y + k - len(column) // 2], column[k], width)
-        for k in range(len(row)):
-            _add_scaled(out[y], padded[k:], row[k], width)
+        for term in range(len(rows)):
+            for x in range(width):
+                line[x] = 0.0
+            for k in range(max(high // 2 - y, 0), min(high, height + high // 2 - y)):
+                _add_scaled(line, image[y + k - high // 2], columns[term, k], width)
+            for k in range(wide):
+                _add_scaled(out[y], padded[k:], rows[term, k], width)
     return out
 
 

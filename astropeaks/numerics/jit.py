@@ -3,15 +3,22 @@
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.extending import is_jitted
-from numba.types import unliteral
+
+from astropeaks.numerics.cache import fill_from_others, is_trusted, private_folder
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+# Numba's own annotations lack some of its options and names.
+_jit: Any = numba.njit
+_CONFIG: Any = numba.config
+_TYPES: Any = numba.types
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -29,10 +36,37 @@ def compiled(loop: Loop) -> Loop:
     # Numba notices a change in the loop's own file, but not in the loops that it calls. It names
     # its cache after the loop, so this keeps an upgrade from running the old code.
     loop.__qualname__ += f"_{_checksum(loop.__module__):08x}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(loop)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**_OPTIONS)(loop)
+    source = Path(loop.__code__.co_filename)
+    with suppress(RuntimeError):  # numba has no folder that it can write
+        if cached := _cached(loop, source):
+            return cached
+    if folder := private_folder():
+        usual, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder)
+        try:
+            with suppress(RuntimeError):  # the source is no file
+                if cached := _cached(loop, source):
+                    return cached
+        finally:
+            _CONFIG.CACHE_DIR = usual
+    return _jit(**_OPTIONS)(loop)
+
+
+def _cached(loop: Loop, source: Path) -> Loop | None:
+    """Return the loop with a cache where numba puts it, unless others could plant code there."""
+    cached = _jit(cache=True, **_OPTIONS)(loop)
+    if not is_jitted(cached):  # compiling is turned off
+        return cached
+    folder = Path(cached.stats.cache_path)
+    if not (is_trusted(folder, source) and is_trusted(folder.parent, source)):
+        return None
+    fill_from_others(folder, source.parent)
+    return cached
+
+
+def is_cached(loop: Any) -> bool:
+    """Say whether a compiled loop has been kept on disk, or cannot be."""
+    folder = loop.stats.cache_path if is_jitted(loop) else None
+    return folder is None or any(Path(folder).glob(f"*.{loop.py_func.__qualname__}-*.nbi"))
 
 
 def subroutine(loop: Loop) -> Loop:
@@ -41,10 +75,10 @@ def subroutine(loop: Loop) -> Loop:
     It needs no way in for Python, which saves compiling, and no counts of the references to its
     arrays, which would take much of its time.
     """
-    inner = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(loop)
+    inner = _jit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(loop)
     template = inner.get_call_template
     # Otherwise it is compiled again for each constant that it is called with.
-    inner.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    inner.get_call_template = lambda args, kws: template(tuple(map(_TYPES.unliteral, args)), kws)
     return inner
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,18 +54,20 @@ def stackable(meta: dict[str, Any]) -> dict[str, Any]:
 
 def _their_table() -> QTable:
     """Return an empty table of photutils 3's own kind, which knows the old names too."""
+    table = _blank_catalog().to_table(columns=[])
+    table.meta = {}
+    return table
 
+
+@cache
+def _blank_catalog() -> Any:
     class Blank(detection.StarFinderCatalogBase):
         x_centroid = y_centroid = None
 
         def apply_filters(self) -> Any:
             return self
 
-    blank = Blank(np.zeros((1, 1)), np.zeros((0, 2), int), np.zeros((1, 1)))
-    table = blank.to_table(columns=["id"])
-    table.remove_column("id")
-    table.meta = {}
-    return table
+    return Blank(np.zeros((1, 1)), np.zeros((0, 2), int), np.zeros((1, 1)))
 
 
 class _Write(TableWrite):

@@ -271,7 +271,7 @@ class Fit:
 
 
 def _new_scene(frame: Frame, filter_: Filter) -> Scene:
-    shape, block = frame.data.shape, max(1, int(filter_.response.fwhm * 0.7))
+    shape, block = frame.data.shape, max(round(filter_.response.fwhm * 0.9), 1)
     blocks = (shape[0] // block + 1, shape[1] // block + 1)
     owner, remoteness = np.full(blocks, -1, np.int32), np.full(blocks, np.inf, np.float32)
     residual, unknown = frame.data.copy(), np.zeros((1, 1), np.float32)

@@ -28,14 +28,15 @@ PHOTOMETRY = np.dtype(
 def photometry(fit: Fit, models: NDArray, peaks: NDArray) -> NDArray:
     """Measure `peaks`, which are subtracted as `models` says: wholly, or not at all."""
     out = np.full((len(peaks), len(PHOTOMETRY.names or ())), np.nan).view(PHOTOMETRY)[:, 0]
-    _measure(fit.scene, fit.template, models, peaks, out)
+    measure(fit.scene, fit.template, models, peaks, out)
     return out
 
 
 @compiled
-def _measure(
+def measure(
     scene: Scene, template: Template, models: NDArray, peaks: NDArray, out: NDArray
 ) -> None:
+    """Fill `out`, of dtype PHOTOMETRY."""
     half = int(_SHAPE_REACH * template.major) + 1
     patches = np.zeros((3, 2 * half + 1, 2 * half + 1), np.float32)
     own, star, light = patches[0], patches[1], patches[2]

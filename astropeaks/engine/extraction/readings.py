@@ -58,7 +58,7 @@ def read_sources(fit: Fit, responses: NDArray) -> tuple[NDArray, NDArray]:
     index_points(cells, fit.entries)
     if len(peaks):
         fit.whiten()
-    _read_fitted(
+    read_fitted(
         fit.scene,
         fit.template,
         fit.filter.response,
@@ -110,7 +110,7 @@ def _read_seeds(
 ) -> tuple[NDArray, NDArray]:
     peaks, costs = np.zeros(len(seeds), SOURCE), _no_costs(len(seeds))
     peaks["sign"] = sign
-    _read_unfitted(
+    read_unfitted(
         fit.scene,
         fit.template,
         fit.filter.response,
@@ -129,13 +129,13 @@ def _judge(fit: Fit, peaks: NDArray, odds: float) -> None:
         # The pixels of a hit are masked as it is judged, which is too late for this fit.
         scene = fit.scene._replace(bad=fit.scene.bad.copy()) if odds < np.inf else fit.scene
         owners = fit.entries if len(fit.entries) else peaks
-        _meet_rivals(
+        meet_rivals(
             scene, fit.template, fit.filter.response, peaks, owners, odds, new_patches(fit.template)
         )
 
 
 @compiled
-def _meet_rivals(
+def meet_rivals(
     scene: Scene,
     template: Template,
     response: Response,
@@ -144,6 +144,7 @@ def _meet_rivals(
     odds: float,
     patches: NDArray,
 ) -> None:
+    """Test peaks for hits, if `odds` are finite, and set their pedestals."""
     for peak in peaks:
         if peak.kind != LOST:
             peak.pedestal, peak.model_error, peak.rival = 0.0, 0.0, NONE
@@ -155,7 +156,7 @@ def _meet_rivals(
 
 
 @compiled
-def _read_unfitted(
+def read_unfitted(
     scene: Scene,
     template: Template,
     response: Response,
@@ -166,6 +167,7 @@ def _read_unfitted(
     costs: NDArray,
     group: Group,
 ) -> None:
+    """Measure a filtered image at seeds, or at the summits that they `climb` to."""
     for n in range(len(seeds)):
         x, y = float(seeds[n] % filtered.shape[1]), float(seeds[n] // filtered.shape[1])
         if climb:
@@ -178,7 +180,7 @@ def _read_unfitted(
 
 
 @compiled
-def _read_fitted(
+def read_fitted(
     scene: Scene,
     template: Template,
     response: Response,
@@ -189,6 +191,7 @@ def _read_fitted(
     group: Group,
     cells: Cells,
 ) -> None:
+    """Measure each point source in the filtered residual, with itself put back."""
     leash = max(1.0, 0.3 * response.major)
     half = RADIUS + int(leash) + 2
     patch = np.zeros((2 * half + 1, 2 * half + 1), np.float32)

@@ -45,11 +45,12 @@ class Effort:
 
     most_rounds: int
     growth: float  # rounds go on while they add this share of the sources, and one to 1000 samples
-    exact: bool  # whether edges are filled with care
+    exact: bool  # whether edges are filled with care, and galaxies told from stars
 
 
 FULL = Effort(8, 0.012, True)
 ROUGH = Effort(4, 0.05, False)  # enough to uncover the background and the brighter stars
+AGAIN = Effort(2, 0.0, False)  # to follow a rough one, with a better model
 GLANCE = Effort(1, 0.0, False)  # the stars that stand clear of all else, and no change to the sky
 
 
@@ -89,7 +90,7 @@ def extract(
             structure.is_settled or n > 2
         ):
             break
-    if effort.most_rounds > 1 and fit.merge_galaxies():
+    if effort.exact and fit.merge_galaxies():
         noise, stars = _read_background(fit, gauge, structure, noise, first)
         fit.grow(SOURCE_LEVEL)
     limit = fit.scene.noise

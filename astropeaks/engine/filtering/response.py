@@ -1,7 +1,7 @@
 """Build the filter for a background, and work out what it does to a source and to noise."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from astropeaks.numerics.convolution import (
     compact_kernel,
     convolve,
     correlate_separable,
+    low_rank,
     mode_counts,
     separate,
     transform,
@@ -31,6 +32,9 @@ _RED = 2.0
 
 # In white noise, wings beyond this many FWHM add nothing to the S/N.
 _WHITE_REACH = 3.0
+
+# A kernel that is off by this share, as an rms, loses half its square in S/N.
+_KERNEL_ERROR = 0.03
 
 
 class Response(NamedTuple):
@@ -91,9 +95,13 @@ class Filter:
 
     def apply(self, image: NDArray) -> NDArray:
         """Filter a padded, single-precision image."""
-        if (factors := separate(self.kernel)) is not None:
-            return correlate_separable(image, *factors)
+        if self._factors is not None:
+            return correlate_separable(image, *self._factors)
         return convolve(image, _transfer(self, image.shape))
+
+    @cached_property
+    def _factors(self) -> tuple[NDArray, NDArray] | None:
+        return separate(self.kernel)
 
 
 @lru_cache(maxsize=4)
@@ -198,7 +206,8 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
 def _kernel(model: Model, spectrum: Spectrum, source: NDArray) -> NDArray:
     if model.kernel is None and spectrum.is_white:
         trim = max(len(source) // 2 - int(np.ceil(_WHITE_REACH * model.profile.widths[0])) - 1, 0)
-        return source[::-1, ::-1][trim : len(source) - trim, trim : len(source) - trim]
+        inner = slice(trim, len(source) - trim)
+        return low_rank(source[::-1, ::-1][inner, inner], _KERNEL_ERROR)
     if model.kernel is not None and not hasattr(model.kernel, "fourier"):
         array = np.asarray(model.kernel.array, dtype=float)
         return np.pad(array, [(0, 1 - size % 2) for size in array.shape])

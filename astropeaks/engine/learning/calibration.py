@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.background.photons import pixel_skewness
 from astropeaks.engine.background.spectrum import has_diffuse_light, measure_spectrum
-from astropeaks.engine.extraction.rounds import GLANCE, ROUGH, Effort, Extraction, extract
+from astropeaks.engine.extraction.rounds import AGAIN, GLANCE, ROUGH, Effort, Extraction, extract
 from astropeaks.engine.extraction.start import Start
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter, build_filter
@@ -20,6 +20,7 @@ from astropeaks.engine.learning.windows import sample_windows
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
 from astropeaks.engine.prepare.grain import Grain
+from astropeaks.engine.warming import join_helpers, start_helpers
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
@@ -80,6 +81,7 @@ class Background:
 
 def learn(image: Image, given: Model) -> Background:
     """Learn the source and the background in turn, each from what a fit of the other leaves."""
+    start_helpers()
     shape = image.data.shape[0], image.data.shape[1]
     model, psf, frames = given, None, _frames(image, given)
     if isinstance(guess := given.profile, GaussianProfile) and given.learning == "profile":
@@ -114,6 +116,8 @@ def learn(image: Image, given: Model) -> Background:
         model, psf = _from_stars(trials, model, given, psf, shape)
         goes_on = model.artefacts and spectrum.is_white == before[1].is_white
         starts = [Start.after(trial.fit, trial.limit) if goes_on else None for trial in trials]
+        if effort is not GLANCE:
+            effort = AGAIN if goes_on else ROUGH
         if _is_settled(before, (model, spectrum)):
             break
     is_same = (
@@ -140,6 +144,7 @@ def _trials(
 ) -> tuple[Filter, list[Extraction]]:
     matched = replace(model, kernel=None, spectrum=None)
     filter_, pairs = build_filter(matched, spectrum), zip(frames, starts, strict=True)
+    join_helpers()
     return filter_, [extract(frame, matched, filter_, effort, start) for frame, start in pairs]
 
 

@@ -16,7 +16,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.engine.rivals.saturation import saturated_stars
 from astropeaks.engine.scene import POINT, Scene, add_source, draw_sources
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
-from astropeaks.numerics.convolution import correlate_separable
+from astropeaks.numerics.convolution import smoothed
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.moments import match_ellipses
@@ -81,7 +81,7 @@ def _raw(frame: Frame, guess: Profile, index: int) -> tuple[NDArray, float]:
     sigma = guess.fwhm / FWHM_PER_SIGMA
     line = np.exp(-0.5 * (np.arange(-int(3 * sigma) - 1, int(3 * sigma) + 2) / sigma) ** 2)
     line = (line / np.sum(line**2)).astype(np.float32)
-    smooth, step = correlate_separable(frame.data, line, line), max(1, int(guess.fwhm))
+    smooth, step = smoothed(frame.data, line), max(1, int(guess.fwhm))
     sample = smooth[frame.inner][::step, ::step][~frame.bad[frame.inner][::step, ::step]]
     if not sample.size:
         return np.zeros(0, SPOT), 1.0

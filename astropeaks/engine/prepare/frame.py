@@ -1,6 +1,6 @@
 """First stage: put an image on a standard footing, without its sky and its bad pixels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,7 @@ class Frame:
     grain: Grain  # in units of `scale`
     scant: bool  # whether the good pixels are only islands, which a star may fill
     origin: tuple[int, int]  # the row and column, in the whole image, of the padded arrays' first
+    memo: dict[Any, Any] = field(default_factory=dict)  # what later stages have worked out of it
 
     @property
     def inner(self) -> tuple[slice, slice]:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
-from astropeaks.numerics.convolution import correlate_separable
+from astropeaks.numerics.convolution import smoothed
 
 # Between these doubts of the PSF, the tests go from none to their full strength.
 _EXACT, _INEXACT = 0.008, 0.013
@@ -76,7 +76,7 @@ def lack_crests(
 
     def falls(image: NDArray, places: NDArray) -> NDArray:
         places = places[:, None] + np.r_[0, ring, -ring]
-        smooth = correlate_separable(image, line, line)
+        smooth = smoothed(image, line)
         values = ndimage.map_coordinates(smooth, [places.imag, places.real], order=1)
         return values[:, :1] - (values[:, 1 : 1 + ring.size] + values[:, 1 + ring.size :]) / 2
 

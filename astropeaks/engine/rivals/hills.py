@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.rivals.names import BLEND
 from astropeaks.engine.scene import LOST, WIDE, record
-from astropeaks.numerics.convolution import correlate_separable
+from astropeaks.numerics.convolution import smoothed
 from astropeaks.numerics.interpolation import COS, RADIUS, SIN, summit
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.stamps import add_stamp
@@ -27,7 +27,7 @@ def group_by_hill(
     line = np.exp2(
         -4 * (np.arange(-int(1.2 * blur) - 1, int(1.2 * blur) + 2) / blur) ** 2, dtype="f4"
     )
-    climbed = _summits(correlate_separable(light, line, line), stars, stride)
+    climbed = _summits(smoothed(light, line), stars, stride)
     tops, hill, sizes = np.unique(climbed, return_inverse=True, return_counts=True)
     order = np.lexsort([-np.abs(stars["amplitude"]), hill])
     return order[sizes[hill[order]] > 1], np.r_[0, np.cumsum(sizes[sizes > 1])], tops, sizes > 1

@@ -60,7 +60,7 @@ def judge_pixels(
     half = patches.shape[1] // 2
     left, top = int(peak.x + 0.5) - half, int(peak.y + 0.5) - half
     is_sharp = _is_sharp(scene, template, peak)
-    if not (is_sharp or peak.amplitude != 0):
+    if not (is_sharp or (peak.amplitude != 0 and _has_outlier(scene, template, peak, half))):
         return False
     if not _read(scene, template, peak, left, top, patches):
         return is_sharp and is_track(scene, template, peak, left, top, patches, odds)
@@ -109,6 +109,18 @@ def _is_sharp(scene: Scene, template: Template, peak: Source) -> bool:
             if is_high and _sharpness(scene, template, y, x, peak.sign, _SHARP) > 0:
                 return True
     return False
+
+
+@subroutine
+def _has_outlier(scene: Scene, template: Template, peak: Source, half: int) -> bool:
+    """Say whether a subtracted star leaves any pixel far enough off to be freed."""
+    column, row, (height, width) = int(peak.x + 0.5), int(peak.y + 0.5), scene.bad.shape
+    error = max(template.pixel_share * scene.noise[row, column], _PEAK_ERROR * peak.detector)
+    most = np.float32(0)
+    for y in range(max(row - half, 0), min(row + half + 1, height)):
+        for x in range(max(column - half, 0), min(column + half + 1, width)):
+            most = max(most, abs(scene.residual[np.uint64(y), np.uint64(x)]))
+    return most > _OUTLIER * error
 
 
 @subroutine

@@ -36,7 +36,7 @@ def claim(scene: Scene, source: Source, index: int) -> None:
         return
     owner, remoteness, block = scene.owner, scene.remoteness, scene.block
     # Without noise the bound never ends, but a real PSF does.
-    reach = min(_reach(source, noise), 40 * source.size)
+    reach = min(_reach(source, 1.5 * noise), 40 * source.size)
     top, left = max(int((source.y - reach) / block), 0), max(int((source.x - reach) / block), 0)
     width = min(int((source.x + reach) / block) + 1, owner.shape[1]) - left
     # Single precision, and no branch, so that the rows vectorise.

@@ -49,15 +49,27 @@ Box = tuple[slice, slice]
 
 def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | None]:
     """Return the saturated stars, and the pixels to mask."""
-    data, none = frame.data, (np.zeros(0, SOURCE), None)
+    # The tops hardly depend on the profile, and each trial would find them again.
+    key = "tops", round(4 * np.log2(profile.fwhm))
+    if key not in frame.memo:
+        frame.memo[key] = _find_tops(frame, profile)
+    if frame.memo[key] is None:
+        return np.zeros(0, SOURCE), None
+    discs, ceiling, masked = frame.memo[key]
+    return _stars(frame.data, discs, ceiling, profile), masked
+
+
+def _find_tops(frame: Frame, profile: Profile) -> tuple[NDArray, float, NDArray] | None:
+    """Return the x, y and radius of each star's top, their ceiling and their mask."""
+    data = frame.data
     noise = float(np.median(frame.local_noise))
     ceiling = float(data.max()) - _LIFT * noise
     if ceiling < _LEAST_SIGMA * noise:
-        return none
+        return None
     pixels, star = np.flatnonzero(data > _CEILING * ceiling), source_stamps(profile)
     least = max(_WIDER * np.mean(np.sum(star > _CEILING * star.max(), axis=(2, 3))) + 2, 5)
     if len(pixels) < least:
-        return none
+        return None
     tops = Regions.of(pixels, data.shape[1])
     cuts = (
         _cut_out(tops, n, profile, data.shape)
@@ -66,12 +78,12 @@ def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | 
     )
     flat = sum(_is_flat(data[box], top, ceiling) for box, top in cuts)
     if flat < (1 if ceiling > _CLEAR_SIGMA * noise else _WITNESSES):
-        return none
+        return None
     # A hot pixel may reach the ceiling too, but has no light about it.
     is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))
     discs = _discs(tops, is_star, profile, data.shape)
     if not len(discs):
-        return none
+        return None
     masked = np.zeros(data.shape, bool)
     pixels = pixels[np.isin(tops.labels, discs[:, 3])]
     distance, disc = cKDTree(discs[:, 1::-1]).query(
@@ -82,7 +94,7 @@ def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | 
         masked.flat[pixels[is_bleed]] = True
         masked = widen(masked, round(profile.fwhm))
     masked.flat[pixels] = True
-    return _stars(data, discs[:, :3], ceiling, profile), masked
+    return discs[:, :3], ceiling, masked
 
 
 def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, ...]) -> NDArray:
@@ -157,7 +169,7 @@ def _is_on_line(depth: NDArray, row: int, column: int) -> bool:
 
 def _stars(data: NDArray, discs: NDArray, ceiling: float, profile: Profile) -> NDArray:
     """Return the sources that reach the level of a top at the rim of each disc."""
-    x, y, radius = discs.T
+    x, y, radius = discs.T.copy()
     stars, small = np.zeros(len(discs), SOURCE), np.flatnonzero(radius < _SMALL * profile.fwhm)
     variance = radius[small] ** 2 + 1
     starts = np.column_stack([x[small], y[small], 0 * small, variance, 0 * small, variance])
