@@ -7,7 +7,7 @@ from scipy import fft
 from astropeaks.numerics.jit import compiled, subroutine
 
 # Beyond this many taps in all its terms, a separable kernel is slower than a pair of FFTs.
-_MOST_TAPS = 90
+_MOST_TAPS = 130
 
 
 def wavenumbers(size: int) -> tuple[NDArray, NDArray]:
@@ -93,19 +93,27 @@ def correlate_separable(image: NDArray, columns: NDArray, rows: NDArray) -> NDAr
     """Correlate with a sum of outer products of odd-sized kernels; beyond the array lies zero."""
     (height, width), high, wide = image.shape, columns.shape[1], rows.shape[1]
     out, padded = np.zeros(image.shape, np.float32), np.zeros(width + wide, np.float32)
-    line = padded[wide // 2 :]
+    line, pixels = padded[wide // 2 :], image.ravel()
     for y in range(height):
+        first, stop = max(high // 2 - y, 0), min(high, height + high // 2 - y)
         for term in range(len(rows)):
             for x in range(width):
                 line[x] = 0.0
-            for k in range(max(high // 2 - y, 0), min(high, height + high // 2 - y)):
-                _add_scaled(line, image[y + k - high // 2], columns[term, k], width)
-            for k in range(wide):
-                _add_scaled(out[y], padded[k:], rows[term, k], width)
+            start = (y + first - high // 2) * width
+            _add_taps(line, pixels[start:], width, columns[term, first:stop], width)
+            _add_taps(out[y], padded, 1, rows[term], width)
     return out
 
 
 @subroutine
-def _add_scaled(total: NDArray, values: NDArray, weight: float, count: int) -> None:
-    for x in range(count):
-        total[x] += weight * values[x]
+def _add_taps(total: NDArray, values: NDArray, stride: int, weights: NDArray, count: int) -> None:
+    """Add weighted stretches that start `stride` apart, four at once to spare loads and stores."""
+    last = len(weights) - 1
+    for k in range(0, len(weights), 4):
+        a, b = values[k * stride :], values[min(k + 1, last) * stride :]
+        c, d = values[min(k + 2, last) * stride :], values[min(k + 3, last) * stride :]
+        wa, wb = weights[k], weights[min(k + 1, last)] * np.float32(k + 1 <= last)
+        wc = weights[min(k + 2, last)] * np.float32(k + 2 <= last)
+        wd = weights[min(k + 3, last)] * np.float32(k + 3 <= last)
+        for x in range(count):
+            total[x] += wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]

@@ -1,5 +1,9 @@
-"""Draw the pictures of the README and the manual: ``python docs/images/draw.py``."""
+"""Draw the pictures of the README and the manual: ``python docs/images/draw.py``.
 
+Those of real frames are drawn only if ASTROPEAKS_DATA names the folder of observations.
+"""
+
+import os
 from io import BytesIO
 from pathlib import Path
 
@@ -14,14 +18,16 @@ from scipy.spatial import KDTree
 
 import astropeaks
 from astropeaks import HealpixFinder, NeymanPearsonFinder
+from astropeaks.io import read_image
 from astropeaks.simulation import add_sources, gaussian_field, measure_completeness, simulate_sky
-from astropeaks.visualization import plot_completeness, plot_overview, plot_sky
+from astropeaks.visualization import plot_completeness, plot_detections, plot_overview, plot_sky
 
 FWHM = 3.0
 FINDERS = {
     "NeymanPearsonFinder": (NeymanPearsonFinder(5.0, FWHM), "#56B4E9"),
     "DAOStarFinder": (DAOStarFinder(5.0, FWHM), "#F58A3C"),
 }
+TUNED = DAOStarFinder(5.0, FWHM, sigma_radius=4, sharpness_range=None, roundness_range=None)
 
 
 def star_field(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,12 +59,13 @@ def comparison() -> Figure:
     show_found(left, "DAOStarFinder", *field)
     show_found(middle, "NeymanPearsonFinder", *field)
     noise = gaussian_field((1024, 1024), rng=2)
-    for name, (finder, _) in FINDERS.items():
+    finders = {name: finder for name, (finder, _) in FINDERS.items()}
+    for name, finder in (finders | {"DAOStarFinder, tuned": TUNED}).items():
         result = measure_completeness(
             finder, noise, np.geomspace(8, 400, 26), rng=3, n_per_flux=400
         )
         plot_completeness(result, label=name, ax=right)
-    right.set(xlabel="flux / rms of a pixel", ylim=(-0.02, 1.36), yticks=np.linspace(0, 1, 6))
+    right.set(xlabel="flux / rms of a pixel", ylim=(-0.02, 1.5), yticks=np.linspace(0, 1, 6))
     right.set_title("The same 5σ threshold", fontsize=11)
     right.legend(loc="upper left", fontsize="small", frameon=False)
     right.set_box_aspect(1)
@@ -116,6 +123,34 @@ def sky() -> Figure:
     return figure
 
 
+def cluster(folder: Path) -> Figure:
+    """The crowded ring of M2, and what the fit leaves of it."""
+    image = read_image(folder / "exposures/m2/frame-g-002583-2-0136.fits.bz2").data[
+        520:1120, 300:900
+    ]
+    found = NeymanPearsonFinder(fwhm=2.8).inspect(image)
+    table, figure = found.catalog(), Figure(figsize=(11.5, 4.1), layout="constrained")
+    noise, level = table.meta["pixel_noise"], np.percentile(image[300:450, 60:210], 10)
+    panels = {"M2 in g (SDSS)": image - level, "Its rows at S/N 5": image - level}
+    panels["What the fit leaves"] = found.subtracted
+    for ax, (title, shown) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        ax.imshow(np.arcsinh(shown / noise / 4), "gray", vmin=-0.7, vmax=4, origin="lower")
+        ax.set(xlim=(60, 210), ylim=(300, 450), xticks=[], yticks=[], title=title)
+    circles = {"s": 45, "facecolors": "none", "edgecolors": "#56B4E9", "linewidths": 0.7}
+    figure.axes[1].scatter(table["x_centroid"], table["y_centroid"], **circles)
+    return figure
+
+
+def raw_frame(folder: Path) -> Figure:
+    """A single exposure with its rivals marked."""
+    image = read_image(folder / "exposures/wfpc2/ubai2505m_c0m_aligned.fits").data[60:, 50:]
+    figure = Figure(figsize=(7.5, 6.8), layout="constrained")
+    found = NeymanPearsonFinder(fwhm=1.8).calibrated(image).inspect(image[480:700, 480:700])
+    plot_detections(found, ax=figure.add_subplot())
+    figure.supxlabel("NGC 1261, one WFPC2 exposure (NASA/ESA HST, STScI)", fontsize="medium")
+    return figure
+
+
 def save(figure: Figure, name: str, dpi: int = 100) -> None:
     """Write a figure with a palette, which takes a third of the bytes."""
     stream = BytesIO()
@@ -130,3 +165,6 @@ if __name__ == "__main__":
         save(kernels(), "kernels.png")
         save(inspection(), "inspection.png")
         save(sky(), "sky.png")
+        if folder := os.environ.get("ASTROPEAKS_DATA"):
+            save(cluster(Path(folder)), "cluster.png")
+            save(raw_frame(Path(folder)), "rivals.png", dpi=90)

@@ -4,16 +4,18 @@ Run with ``python -m tests.benchmarks.accuracy``.
 """
 
 import numpy as np
+from astropy.table import Table
 from photutils.detection import DAOStarFinder
 from scipy.stats import norm
 
 from astropeaks import MexicanHat2DKernel, NeymanPearsonFinder
 from tests.engine import experiments
+from tests.engine.observed import sep_rows
 
 WIDTHS = (2, 2.5, 4, 8)
 
 
-def false_detections(rng, size=2048, n_spurious=100, images=25):
+def false_detections(rng, size=2048, n_spurious=100, images=16):
     asked = n_spurious * images
     print(f"\nFalse rows ÷ n_spurious={n_spurious}, {images} images of {size}², ±{asked**-0.5:.2f}")
     print("| Background | " + " | ".join(f"FWHM {fwhm}" for fwhm in WIDTHS) + " |")
@@ -33,12 +35,28 @@ def half_found(finder, fwhm, strengths, rng):
     return -offset / slope
 
 
+def with_sep(fwhm):
+    def find(image):
+        return Table(sep_rows(image, fwhm), names=["x_centroid", "y_centroid"])
+
+    return find
+
+
 def depth(rng):
     print("\nIdeal S/N at which half are found, at 5σ in white noise")
+    no_cuts = {"sharpness_range": None, "roundness_range": None}
     for fwhm, guess in ((2, 8.0), (3, 15.0), (5, 14.5)):
-        ours = half_found(NeymanPearsonFinder(5.0, fwhm), fwhm, [4.6, 5.0, 5.4], rng)
-        peer = half_found(DAOStarFinder(5.0, fwhm), fwhm, guess * np.array([0.9, 1, 1.1]), rng)
-        print(f"| FWHM {fwhm} | astropeaks {ours:.2f} | DAOStarFinder {peer:.1f} |", flush=True)
+        finders = {
+            "astropeaks": (NeymanPearsonFinder(5.0, fwhm), 5.0),
+            "DAOStarFinder": (DAOStarFinder(5.0, fwhm), guess),
+            "tuned": (DAOStarFinder(5.0, fwhm, sigma_radius=4, **no_cuts), 5.8),
+            "sep, matched": (with_sep(fwhm), 5.1),
+        }
+        cells = (
+            f"{name} {half_found(finder, fwhm, middle * np.array([0.9, 1, 1.1]), rng):.2f}"
+            for name, (finder, middle) in finders.items()
+        )
+        print(f"| FWHM {fwhm} | " + " | ".join(cells) + " |", flush=True)
 
 
 def precision(rng):

@@ -1,9 +1,14 @@
 """Time and memory on flat images, beside DAOStarFinder and sep.
 
-Run with ``python -m tests.benchmarks.speed``, on a machine that is doing nothing else.
+Run with ``python -m tests.benchmarks.speed``, on a machine that is doing nothing else. The real
+frames need ASTROPEAKS_DATA.
 """
 
+import os
 import platform
+import shutil
+import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -16,9 +21,11 @@ import sep
 from astropy.convolution import Gaussian2DKernel
 from photutils.detection import DAOStarFinder
 
+import astropeaks
 from astropeaks import NeymanPearsonFinder
 from astropeaks.numerics.parallel import available_cores
 from astropeaks.simulation import add_sources
+from tests.engine import observed
 
 
 def hardware():
@@ -70,7 +77,7 @@ def against_peers(size, stars, fwhm):
         lambda: NeymanPearsonFinder(5.0, fwhm, workers=1)(image),
         lambda: DAOStarFinder(5.0, fwhm)(image),
         lambda: run_sep(image, fwhm),
-        repeats=max(7, 30_000 // size),
+        repeats=max(3, 10_000 // size),
     )
     print(
         f"| {size}², {stars} stars, FWHM {fwhm} | {ours:.3g} s | {single:.3g} s "
@@ -81,7 +88,7 @@ def against_peers(size, stars, fwhm):
 
 def scaling(label, small, large):
     finder = NeymanPearsonFinder(5.0, 3)
-    times = seconds(*(partial(finder, field(*case, 3)) for case in (small, large)))
+    times = seconds(*(partial(finder, field(*case, 3)) for case in (small, large)), repeats=3)
     print(
         f"Ten times the {label}, from {small} to {large}: {times[1] / times[0]:.1f} times as long"
     )
@@ -100,11 +107,67 @@ def memory():
         image = None  # Windows cannot delete a mapped file
 
 
+def real_frames(folder):
+    print("| Time over DAOStarFinder's | 1024² | 256² | calibrated | 64² | calibrated |")
+    for name, fwhm in observed.FWHM.items():
+        image = observed.load(folder, name)[:1024, :1024].copy()
+        image -= np.median(image)
+        theirs, ours = (
+            f(5 * observed.rms(image), fwhm) for f in (DAOStarFinder, NeymanPearsonFinder)
+        )
+        times = seconds(partial(theirs, image), partial(ours, image), repeats=3)
+        cells, quick = [f"{times[1] / times[0]:.2g} ({times[1]:.1f} s)"], ours.calibrated(image)
+        for side in (256, 64):
+            stamp = image[200 : 200 + side, 300 : 300 + side].copy()
+            times = seconds(*(partial(finder, stamp) for finder in (theirs, ours, quick)))
+            cells += [f"{ratio:.2g}" for ratio in times[1:] / times[0]]
+        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+
+
+FIRST_SEARCH = """
+import numpy as np
+from {0} import {1}
+y, x = np.mgrid[:256, :256] % 32 - 16.3
+{1}(5.0, 3.0)(np.random.default_rng(0).normal(50 * np.exp(-(x**2 + y**2) / 3.25)))
+"""
+
+
+def new_processes():
+    """A whole process with one search: without a cache, with one, and with a copy to make of it."""
+
+    def run(module, name, cache, **more):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | more
+        start = time.perf_counter()
+        code = FIRST_SEARCH.format(module, name)
+        subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+        return time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as folder:
+        peer = min(run("photutils.detection", "DAOStarFinder", folder) for _ in range(3))
+        ours, cache = partial(run, "astropeaks", "NeymanPearsonFinder"), Path(folder, "numba")
+        # What is cached beside the source would be read too.
+        ignored = shutil.ignore_patterns("*.nb?")
+        shutil.copytree(
+            Path(astropeaks.__file__).parent, Path(folder, "astropeaks"), ignore=ignored
+        )
+        ours = partial(ours, PYTHONPATH=folder, PYTHONSAFEPATH="1", XDG_CACHE_HOME=folder)
+        times = {
+            "first": ours(cache),
+            "second": ours(cache),
+            "elsewhere": ours(Path(folder, "new")),
+        }
+    for name, taken in times.items():
+        print(f"New process, {name}: {taken:.1f} s, {taken / peer:.1f} times DAOStarFinder's")
+
+
 if __name__ == "__main__":
     print(hardware())
     print("| Image | astropeaks | on one core | DAOStarFinder | sep |")
     for case in ((4096, 5000, 3), (4096, 5000, 8), (256, 20, 3), (2048, 50000, 3)):
         against_peers(*case)
+    if "ASTROPEAKS_DATA" in os.environ:
+        real_frames(Path(os.environ["ASTROPEAKS_DATA"]))
+    new_processes()
     scaling("pixels", (2048, 1250), (6476, 12500))
     scaling("sources", (2048, 5000), (2048, 50000))
     memory()

@@ -30,8 +30,9 @@ from astropeaks.theory.statistics import PeakStatistics
 # A background is red if its power rises by this factor from the sources' scale to five times that.
 _RED = 2.0
 
-# In white noise, wings beyond this many FWHM add nothing to the S/N.
-_WHITE_REACH = 3.0
+# In white noise, wings beyond this many FWHM add nothing to the S/N. Nor does this share of the
+# squared source, whose step is too small to roughen the filtered image.
+_WHITE_REACH, _CUT_OFF = 3.0, 1e-6
 
 # A kernel that is off by this share, as an rms, loses half its square in S/N.
 _KERNEL_ERROR = 0.03
@@ -205,9 +206,7 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
 
 def _kernel(model: Model, spectrum: Spectrum, source: NDArray) -> NDArray:
     if model.kernel is None and spectrum.is_white:
-        trim = max(len(source) // 2 - int(np.ceil(_WHITE_REACH * model.profile.widths[0])) - 1, 0)
-        inner = slice(trim, len(source) - trim)
-        return low_rank(source[::-1, ::-1][inner, inner], _KERNEL_ERROR)
+        return low_rank(_trimmed(source[::-1, ::-1], model), _KERNEL_ERROR)
     if model.kernel is not None and not hasattr(model.kernel, "fourier"):
         array = np.asarray(model.kernel.array, dtype=float)
         return np.pad(array, [(0, 1 - size % 2) for size in array.shape])
@@ -225,6 +224,16 @@ def _kernel(model: Model, spectrum: Spectrum, source: NDArray) -> NDArray:
         stretch /= np.linalg.eigvalsh(stretch)[-1]
     q = np.sqrt(stretch[0, 0] * qx**2 + 2 * stretch[0, 1] * qx * qy + stretch[1, 1] * qy**2)
     return compact_kernel(np.asarray(model.kernel.fourier(q), dtype=float), model.reach)
+
+
+def _trimmed(source: NDArray, model: Model) -> NDArray:
+    """Return the part of a source that adds to its S/N in white noise."""
+    half = len(source) // 2
+    distance = np.abs(np.arange(-half, half + 1))
+    rings = np.bincount(np.maximum.outer(distance, distance).ravel(), source.ravel() ** 2)
+    reach = np.count_nonzero(np.cumsum(rings[::-1]) > _CUT_OFF * rings.sum())
+    trim = max(half - min(int(reach), int(np.ceil(_WHITE_REACH * model.profile.widths[0])) + 1), 0)
+    return source[trim : len(source) - trim, trim : len(source) - trim]
 
 
 def _second_moments(weights: NDArray, qx: NDArray, qy: NDArray) -> NDArray:

@@ -24,7 +24,11 @@ from astropeaks.engine.warming import join_helpers, start_helpers
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
-_MOST_TRIALS, _CLEAR_STARS = 3, 20
+# A third trial changes the profile by less than its stars can tell.
+_MOST_TRIALS = 2
+
+# So many lone stars show beyond doubt that they are Gaussian.
+_CLEAR_STARS = 20
 
 # Another trial is not worth its time once the profile has changed by less than a quarter of its
 # doubt, as an rms and within these limits, and the spectrum by less than this factor.
