@@ -39,7 +39,8 @@ def _ideal_source(profile: Profile, filter_: Filter) -> IdealSource:
     star = stamps[middle, middle]
     slopes = [stamps[middle, middle + 1] - stamps[middle, middle - 1]]
     slopes.append(stamps[middle + 1, middle] - stamps[middle - 1, middle])
-    shift = [np.sum(slope**2 * star) / np.sum(slope**2) ** 2 * (2 / steps) ** 2 for slope in slopes]
+    squares = [(slope * steps / 2) ** 2 for slope in slopes]
+    shift = [np.sum(square * star) / max(square.sum() ** 2, 1e-300) for square in squares]
     dy, dx = (np.arange(side) - side // 2 for side in filter_.kernel.shape)
     photons = np.sum(filter_.kernel**2 * np.maximum(profile.on_grid(-1.0 * dx, -1.0 * dy), 0))
     variance = (profile.fwhm / FWHM_PER_SIGMA) ** 2

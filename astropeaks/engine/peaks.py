@@ -75,12 +75,12 @@ def lose_shoulders(peaks: NDArray, sources: NDArray, extraction: Extraction) -> 
     fit = extraction.fit
     model, frame = fit.model, fit.frame
     if model.rivals:
-        sources, metric = sources.compress(sources["snr"] > 0), fit.filter.response.metric
-        lost = are_shoulders(peaks, sources, model.profile, model.doubt, metric)
+        lost = are_shoulders(peaks, sources.compress(sources["snr"] > 0), fit.filter, model.doubt)
         beside = (peaks["flags"] & Flag.BLENDED > 0) | (peaks["own_share"] < _OWN_LIGHT)
         beside &= peaks["snr"] > 0
-        # Only a detector's pixels are quiet enough to show a summit without the filter.
-        beside = np.flatnonzero(beside & (peaks["flags"] & Flag.SATURATED == 0) & model.artefacts)
+        # Only some pixels are quiet enough to show a summit without the filter.
+        is_quiet = model.artefacts and not fit.filter.is_steep
+        beside = np.flatnonzero(beside & (peaks["flags"] & Flag.SATURATED == 0) & is_quiet)
         places = peaks["x"][beside] + 1j * peaks["y"][beside] + frame.pad * (1 + 1j)
         heights = peaks["amplitude"][beside] / frame.scale, peaks["snr"][beside]
         lost[beside] |= lack_crests(fit.scene.data, places, *heights, model.profile, model.doubt)

@@ -43,7 +43,7 @@ def test_false_detections_are_as_many_as_asked(hard):
 def test_wmap_against_the_published_catalogues(real_data):
     table = skies.search_wmap(real_data / "sky")
     rows, confirmed, found, ratios = skies.score_wmap(table, real_data / "sky")
-    assert confirmed >= 290
+    assert confirmed >= 300
     assert confirmed >= 0.95 * rows
     assert found.sum() == found.size == 54
     assert np.median(ratios) == pytest.approx(1, abs=0.07)

@@ -55,7 +55,7 @@ def faint_cirrus(rng):
 
 @pytest.mark.parametrize(
     ("background", "reason"),
-    [(patchy, "to hold"), (cirrus, "set aside"), (faint_cirrus, "knots|skewed")],
+    [(patchy, "to hold"), (cirrus, "to hold"), (faint_cirrus, "knots|skewed")],
 )
 def test_the_user_is_told_when_the_prediction_fails(background, reason):
     inspection = FINDER.inspect(background(np.random.default_rng(2)))

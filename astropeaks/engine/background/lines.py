@@ -70,7 +70,7 @@ def _is_starry(three: NDArray) -> bool:
     """
     (below, level, above), own = three.mean(axis=1), three[1]
     covariance, chance = np.mean(own[1:] * own[:-1]) - level**2, 2 / np.sqrt(len(own))
-    is_wide = min(below, above) > 0.25 * level + chance or max(below, above) > 1.5 * level
+    is_wide = min(below, above) > 0.12 * level + chance or max(below, above) > 1.5 * level
     return bool(is_wide or covariance > level**2 + chance)
 
 

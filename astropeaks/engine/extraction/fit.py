@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.engine.extraction.crowd import (
     HIDDEN_SHARE,
@@ -20,9 +19,6 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import template_for
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.blends import BLUR, strictness
-from astropeaks.engine.rivals.galaxies import merge_galaxies
-from astropeaks.engine.rivals.hills import group_by_hill, join_groups
 from astropeaks.engine.rivals.hits import add_spill, new_patches
 from astropeaks.engine.rivals.names import HIT
 from astropeaks.engine.scene import GONE, LOST, POINT, SOURCE, Scene, draw_sources
@@ -46,15 +42,8 @@ _SWEEPS = 3
 # Limits to the cost by which hits are rarer than stars. At first they are a little rarer.
 _LEAST_ODDS, _MOST_ODDS, _FIRST_ODDS = -2.0, 10.0, 6.0
 
-# Where a plain fit is this many times noisier than the filter, the background hides the shape of a
-# galaxy. The points that stand for it are then its best model.
-_HIDING = 1.5
-
 # Under a steep filter, a reflection makes peaks this many FWHM into the image.
 _RIM = 1.5
-
-# Hills are counted over squares of this many FWHM.
-_CROWD_CELL = 20.0
 
 
 class Fit:
@@ -137,7 +126,7 @@ class Fit:
     def rim(self, fwhms: float) -> NDArray:
         """Return the gaps, and what lies so near an edge whose padding is a mere reflection."""
         frame = self.frame
-        if self.filter.plain_noise < _HIDING:
+        if not self.filter.is_steep:
             return frame.bad
         width, box = int(fwhms * self.template.major), []
         for inner, core in zip(frame.inner, frame.core, strict=True):
@@ -236,38 +225,10 @@ class Fit:
             charges = self.frame.data.flat[hits] - scene.data.flat[hits] + scene.residual.flat[hits]
             add_spill(scene.doubt, hits, charges / template.pixel_share)
 
-    def merge_galaxies(self) -> int:
-        """Test the sources that share a hill against one wide source; return how often that won."""
-        scene, template, response = self.scene, self.template, self.filter.response
-        points = np.flatnonzero(self.entries["kind"] == POINT)
-        if len(points) < 2 or not self.model.rivals:
-            return 0
-        stars, fwhm = self.entries.take(points), template.fwhm
-        if self.filter.plain_noise < _HIDING:
-            members, starts, tops, shared = group_by_hill(scene.data, stars, 0.8 * fwhm, 0.8 * fwhm)
-            densities = self._densities(*np.divmod(tops, scene.bad.shape[1]))[shared]
-            groups = points[members], starts, densities
-            merged = merge_galaxies(scene, template, response, self.entries, *groups)
-        elif strictness(template.doubt):
-            members, starts, *_ = group_by_hill(
-                scene.data - scene.residual, stars, BLUR * fwhm, 0.0
-            )
-            join_groups(scene.filtered, response, self.entries, points[members], starts)
-            merged = len(starts) - 1
-        else:
-            return 0
-        if merged:
-            self._is_stale = True
-            self.refilter()
-        return merged
-
-    def _densities(self, rows: NDArray, columns: NDArray) -> NDArray:
-        """Return the number of hills per square FWHM about each."""
-        side = _CROWD_CELL * self.template.fwhm
-        cell = (rows / side).astype(int), (columns / side).astype(int)
-        counts = np.zeros([int(size / side) + 1 for size in self.scene.bad.shape])
-        np.add.at(counts, cell, 1)
-        return ndimage.uniform_filter(counts, 3, mode="constant")[cell] / _CROWD_CELL**2
+    def renew(self) -> None:
+        """Bring everything up to date after sources have been replaced from outside."""
+        self._is_stale = True
+        self.refilter()
 
 
 def _new_scene(frame: Frame, filter_: Filter) -> Scene:

@@ -21,6 +21,7 @@ from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.background.structure import Structure
 from astropeaks.engine.extraction.fit import Fit
+from astropeaks.engine.extraction.merging import join_unresolved, merge_into_galaxies
 from astropeaks.engine.extraction.start import Start
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
@@ -90,9 +91,11 @@ def extract(
             structure.is_settled or n > 2
         ):
             break
-    if effort.exact and fit.merge_galaxies():
+    if effort.exact and merge_into_galaxies(fit):
         noise, stars = _read_background(fit, gauge, structure, noise, first)
         fit.grow(SOURCE_LEVEL)
+    if effort.exact:
+        join_unresolved(fit)
     limit = fit.scene.noise
     if stars.counted.any():
         unfitted = frame.mesh.interpolate(UNABSORBED * filtered_area(filter_) * stars.counted)

@@ -30,6 +30,9 @@ from astropeaks.theory.statistics import PeakStatistics
 # A background is red if its power rises by this factor from the sources' scale to five times that.
 _RED = 2.0
 
+# A filter is steep if a plain fit is this many times noisier.
+_STEEP = 1.4
+
 # In white noise, wings beyond this many FWHM add nothing to the S/N. Nor does this share of the
 # squared source, whose step is too small to roughen the filtered image.
 _WHITE_REACH, _CUT_OFF = 3.0, 1e-6
@@ -82,6 +85,11 @@ class Filter:
     skew_share: float  # the share of the skewness of white pixel noise that the filter keeps
     plain_noise: float  # the rms of a plain least-squares amplitude, over that of an amplitude
     fine_share: float  # the rms of a pixel as mixed differences show it, over that of an amplitude
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether a plain fit to the pixels would see more of the background than of a source."""
+        return self.plain_noise > _STEEP
 
     def seed_level(self, snr: float) -> float:
         """Return the lowest pixel, over the noise of an amplitude, under a peak of this S/N."""

@@ -18,9 +18,8 @@ from astropeaks.numerics.stamps import draw_phases, envelope_of, source_stamps
 # A fit takes in this share of the squared source, and so of what there is to know about it.
 _FITTED_SHARE = 0.995
 
-# Whitening over these many FWHM brings a fit within a few per cent of the matched filter: the first
-# where that is at most so many times better than a plain fit, and the second in a steeper spectrum.
-_WHITENING_REACH, _MILD = (2.0, 4.0), 1.3
+# Whitening over these many FWHM brings a fit within a few per cent of a mild and a steep filter.
+_WHITENING_REACH = 2.0, 4.0
 
 
 class Template(NamedTuple):
@@ -70,7 +69,7 @@ def _drawn(
     stamps = white = term_stamps(profile, variation)
     whitening = np.ones((1, 1), np.float32)
     if not filter_.spectrum.is_white:
-        reach = max(3, int(np.ceil(_WHITENING_REACH[filter_.plain_noise > _MILD] * profile.fwhm)))
+        reach = max(3, int(np.ceil(_WHITENING_REACH[filter_.is_steep] * profile.fwhm)))
         model = Model(profile, profile_error=profile_error)
         whitening = whitening_kernel(filter_.spectrum, model, reach).astype(np.float32)
         white = _convolved(stamps, whitening)

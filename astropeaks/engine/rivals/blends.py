@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from astropeaks.engine.filtering.response import Filter
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.numerics.convolution import smoothed
 
@@ -19,7 +20,6 @@ _EXACT, _INEXACT = 0.008, 0.013
 
 # Two sources must keep a dip between them if they are this much wider (Sparrow's limit).
 _WIDER = 1.2
-BLUR = (_WIDER**2 - 1) ** 0.5  # the smoothing that does so, in FWHM
 
 # The image is smoothed by this σ, in FWHM, and the peak must stand so many sigma above the mean
 # of any two opposite points that are one of these numbers of FWHM away.
@@ -38,16 +38,17 @@ _CLEAR = 15.0
 def are_shoulders(
     peaks: NDArray,
     sources: NDArray,
-    profile: Profile,
+    filter_: Filter,
     doubt: float,
-    metric: tuple[float, float, float],
 ) -> NDArray:
-    """Say which peaks are hidden by one of `sources`; `metric` makes a source round."""
-    sigma = strictness(doubt) * _WIDER * profile.fwhm / FWHM_PER_SIGMA
+    """Say which peaks are hidden by one of `sources`."""
+    # A steep filter sharpens the sources.
+    wider = 1.0 if filter_.is_steep else _WIDER
+    sigma = strictness(doubt) * wider * filter_.response.fwhm / FWHM_PER_SIGMA
     hidden = np.zeros(len(peaks), bool)
     if not (sigma and len(peaks) and len(sources)):
         return hidden
-    xx, xy, yy = metric
+    xx, xy, yy = filter_.response.metric  # which makes a source round
     axes = np.linalg.cholesky(np.linalg.inv([[xx, xy], [xy, yy]])) / sigma
     one, other = (
         cKDTree(

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.rivals.names import BLEND
@@ -31,6 +32,15 @@ def group_by_hill(
     tops, hill, sizes = np.unique(climbed, return_inverse=True, return_counts=True)
     order = np.lexsort([-np.abs(stars["amplitude"]), hill])
     return order[sizes[hill[order]] > 1], np.r_[0, np.cumsum(sizes[sizes > 1])], tops, sizes > 1
+
+
+def unresolved_pairs(stars: NDArray, distance: float) -> NDArray:
+    """Return rows of two stars, the brighter first, that are each other's close neighbours."""
+    places = np.column_stack([stars["x"], stars["y"]])
+    pairs = cKDTree(places, balanced_tree=False).query_pairs(distance, output_type="ndarray")
+    is_alone = np.bincount(pairs.ravel(), minlength=len(stars))[pairs].max(axis=1) == 1
+    pairs = pairs[is_alone & (stars["sign"][pairs[:, 0]] == stars["sign"][pairs[:, 1]])]
+    return np.take_along_axis(pairs, np.argsort(-np.abs(stars["amplitude"][pairs])), axis=1)
 
 
 @compiled
@@ -76,6 +86,30 @@ def read_group(
     return left, top
 
 
+@subroutine
+def _highest(
+    filtered: NDArray, response: Response, sources: NDArray, group: NDArray
+) -> tuple[float, float]:
+    """Return the pixel, among a group's members, at which its filtered light is highest."""
+    star = response.stamps[len(response.stamps) // 2, len(response.stamps) // 2]
+    left, top, right, bottom, half = 2**30, 2**30, 0, 0, len(star) // 2
+    for n in group:
+        column, row = int(sources[n].x + 0.5), int(sources[n].y + 0.5)
+        left, right = min(left, column), max(right, column)
+        top, bottom = min(top, row), max(bottom, row)
+    best, x, y = -np.inf, left, top
+    for row in range(top, bottom + 1):
+        for column in range(left, right + 1):
+            value = np.float64(filtered[row, column])
+            for n in group:
+                j, i = row - int(sources[n].y + 0.5), column - int(sources[n].x + 0.5)
+                if max(abs(j), abs(i)) <= half:
+                    value += sources[n].amplitude * star[half + j, half + i]
+            if sources[group[0]].sign * value > best:
+                best, x, y = sources[group[0]].sign * value, column, row
+    return float(x), float(y)
+
+
 @compiled
 def join_groups(
     filtered: NDArray, response: Response, sources: NDArray, members: NDArray, starts: NDArray
@@ -84,14 +118,12 @@ def join_groups(
     patch = np.zeros((PATCH, PATCH), np.float32)
     for g in range(len(starts) - 1):
         group = members[starts[g] : starts[g + 1]]
-        first, x, y, weight, total = sources[group[0]], 0.0, 0.0, 0.0, 0.0
+        first, total = sources[group[0]], 0.0
         for n in group:
-            square = sources[n].amplitude ** 2
-            x, y, weight = x + square * sources[n].x, y + square * sources[n].y, weight + square
             total += abs(sources[n].amplitude)
-        x, y = x / weight, y / weight
+        x, y = _highest(filtered, response, sources, group)
         left, top = read_group(filtered, response, sources, group, x, y, patch)
-        _, x, y, shape = summit(patch, x - left, y - top, min(0.4 * response.fwhm, _LEASH))
+        _, x, y, shape = summit(patch, x - left, y - top, 1.4)
         for n in group[1:]:
             sources[n].kind, sources[n].rival, sources[n].amplitude = LOST, BLEND, 0.0
         record(first, x + left, y + top, shape, response)

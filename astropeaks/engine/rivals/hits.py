@@ -138,7 +138,7 @@ def _read(
     for j in range(len(values)):
         for i in range(len(values)):
             row, column = top + j, left + i
-            if not (2 <= row < height - 2 and 2 <= column < width - 2) or scene.bad[row, column]:
+            if not (3 <= row < height - 3 and 3 <= column < width - 3) or scene.bad[row, column]:
                 values[j, i], errors[j, i] = 0.0, np.inf
                 continue
             spread = 1 + ((column - peak.x) ** 2 + (row - peak.y) ** 2) / template.major**2
@@ -220,7 +220,10 @@ def _sharpness(
     star, c = stamps[0, stamps.shape[1] // 2, stamps.shape[2] // 2], stamps.shape[3] // 2
     for j, i in ((0, 1), (1, 0), (1, 1), (1, -1)):
         shoulder = slack * (star[c + j, c + i] + star[c - j, c - i]) / (2 * max(star[c, c], 0.5))
-        if shoulder < _LEAST_SHOULDER:
+        # A wide gap says nothing of the light in it.
+        is_cut = scene.bad[row + j, column + i] and scene.bad[row + 3 * j, column + 3 * i]
+        is_cut |= scene.bad[row - j, column - i] and scene.bad[row - 3 * j, column - 3 * i]
+        if is_cut or shoulder < _LEAST_SHOULDER:
             continue
         beside = 0.0
         for y, x in ((row + j, column + i), (row - j, column - i)):

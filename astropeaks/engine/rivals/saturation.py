@@ -76,8 +76,8 @@ def _find_tops(frame: Frame, profile: Profile) -> tuple[NDArray, float, NDArray]
         for n in np.argsort(-tops.areas)[:_MOST_TRIED]
         if tops.areas[n] >= least
     )
-    flat = sum(_is_flat(data[box], top, ceiling) for box, top in cuts)
-    if flat < (1 if ceiling > _CLEAR_SIGMA * noise else _WITNESSES):
+    flat = [_is_flat(data[box], top, ceiling) for box, top in cuts]
+    if sum(flat) < max(len(flat) / 2, 1 if ceiling > _CLEAR_SIGMA * noise else _WITNESSES):
         return None
     # A hot pixel may reach the ceiling too, but has no light about it.
     is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))

@@ -67,12 +67,11 @@ def _along(scene: Scene, peak: Source, angle: float, fwhm: float) -> float:
     for distance in _DISTANCES:
         for side in (-distance, distance):
             x, y = peak.x + side * dx, peak.y + side * dy
-            if not (left <= x <= right and low <= y <= high):
-                # Beyond an edge, the line goes on as it does on the other side.
-                x, y = (
-                    peak.x - (1 + 0.6 / distance) * side * dx,
-                    peak.y - (1 + 0.6 / distance) * side * dy,
-                )
+            is_inside = left <= x <= right and low <= y <= high
+            if not is_inside or scene.bad[int(y + 0.5), int(x + 0.5)]:
+                # Beyond an edge or in a gap, the line goes on as it does on the other side.
+                back = side + 0.6 * np.sign(side)
+                x, y = peak.x - back * dx, peak.y - back * dy
             scene.samples[count] = peak.sign * bilinear(scene.filtered, x, y)
             count += 1
     return (

@@ -44,7 +44,7 @@ DO_NOT_APPLY = {
     ),
     "test_iterative_psf_photometry_overlap": (
         "It fixes the number of rows that DAOStarFinder happens to give in a confused field.",
-        AssertionError,
+        (AssertionError, pytest.fail.Exception),
     ),
 }
 if photutils.__version__.startswith("2."):
