@@ -32,6 +32,8 @@ from astropeaks.healpix.projection import Box, Task, bounds, hide_plane, project
 _NEIGHBOURS = 2.0
 # A fit says nothing of a peak below this S/N, and such peaks are too many to fit in vain.
 _LEAST_FITTED = 3.0
+# The margin's noise counts too, so it is levelled out to this power of the corners' secant.
+_BEYOND = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +110,9 @@ def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> 
     """Learn an image's background, and divide the image by its filter's response to a source."""
     background, secant = learn(image, task.layout.model), task.plane.secants()
     # The matched filter's noise grows with its response, so this evens out both.
-    # Beyond the cell's corners the stretch is too great for the law that it follows.
-    corner = secant[footprint].max()
-    image.data[...] /= task.layout.response(background.filter.kernel, np.minimum(secant, corner))
+    # Far beyond the cell's corners the stretch is too great for the law that it follows.
+    most = secant[footprint].max() ** _BEYOND
+    image.data[...] /= task.layout.response(background.filter.kernel, np.minimum(secant, most))
     return background
 
 

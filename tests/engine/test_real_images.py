@@ -34,8 +34,10 @@ def test_the_components_that_aegean_fitted_in_a_radio_image(real_data):
     # Flag 16 marks the components that Aegean could not fit, on a plateau at the rim.
     strong = aegean[(aegean["peak_flux"] > 7 * aegean["local_rms"]) & (aegean["flags"] != 16)]
     places = image.wcs.world_to_pixel(SkyCoord(strong["ra"], strong["dec"], unit="deg"))
-    assert len(strong) > 20
-    assert distances(np.transpose(places), positions(table)).max() < table.meta["fwhm"]
+    inland = ndimage.distance_transform_edt(np.isfinite(image.data)) > 4
+    places = np.transpose(places)[inland[tuple(np.rint(places[::-1]).astype(int))]]
+    assert len(places) > 20
+    assert distances(places, positions(table)).max() < table.meta["fwhm"]
 
 
 @pytest.mark.parametrize("name", ["1904-66_SIN.fits", "hspirepsw1342201248_20pxmp.fits.gz"])

@@ -45,11 +45,16 @@ def measure_spectrum(
     """
     profile = model.profile
     room = min(min(image.shape) for image in images) // 2
-    size = int(fft.next_fast_len(int(min(max(_SEGMENT_FWHM * profile.fwhm, 32), room)) or 1, True))
-    if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= 2 * room:
-        return None
-    segments, share = _segments(images, bad, size)
-    if len(segments) < 4:
+    widest = min(max(_SEGMENT_FWHM * profile.fwhm, 32), room)
+    # Narrower segments may still find room between the gaps.
+    for width in (widest, widest / 1.5, widest / 2.2):
+        size = int(fft.next_fast_len(int(width) or 1, True))
+        if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= 2 * room:
+            return None
+        segments, share = _segments(images, bad, size)
+        if len(segments) >= 4:
+            break
+    else:
         return None
     q, modes, power = _ring_powers(segments, size)
     source = np.exp(-((q * profile.fwhm / FWHM_PER_SIGMA) ** 2))

@@ -38,18 +38,28 @@ def merge_into_galaxies(fit: Fit) -> bool:
 def join_unresolved(fit: Fit) -> None:
     """Measure as one the points that only an exact PSF could tell apart. They stay subtracted."""
     scene, fwhm = fit.scene, fit.template.fwhm
-    points = np.flatnonzero(fit.entries["kind"] == POINT)
-    if len(points) < 2 or not (fit.model.rivals and strictness(fit.template.doubt)):
+    if np.sum(fit.entries["kind"] == POINT) < 2 or not fit.model.rivals:
         return
-    stars = fit.entries.take(points)
-    if fit.filter.is_steep:
-        light = scene.data - scene.residual
-        members, starts, *_ = group_by_hill(light, stars, _MODEL_BLUR * fwhm, 0.0)
-    else:
-        members = unresolved_pairs(stars, _UNRESOLVED * fwhm).ravel()
-        starts = np.arange(0, len(members) + 1, 2)
+    if not strictness(fit.template.doubt):
+        return
+    if not fit.filter.is_steep:
+        points = np.flatnonzero(fit.entries["kind"] == POINT)
+        members = unresolved_pairs(fit.entries.take(points), _UNRESOLVED * fwhm).ravel()
+        _join(fit, points[members], np.arange(0, len(members) + 1, 2))
+        return
+    # Pieces have one summit in the filtered image, or else in the sum of their models.
+    for light, blur in (
+        (fit.filter.apply(scene.data), 0.1),
+        (scene.data - scene.residual, _MODEL_BLUR),
+    ):
+        points = np.flatnonzero(fit.entries["kind"] == POINT)
+        members, starts, *_ = group_by_hill(light, fit.entries.take(points), blur * fwhm, 0.0)
+        _join(fit, points[members], starts)
+
+
+def _join(fit: Fit, members: NDArray, starts: NDArray) -> None:
     if len(members):
-        join_groups(scene.filtered, fit.filter.response, fit.entries, points[members], starts)
+        join_groups(fit.scene.filtered, fit.filter.response, fit.entries, members, starts)
 
 
 def _densities(fit: Fit, rows: NDArray, columns: NDArray) -> NDArray:

@@ -24,8 +24,8 @@ from astropeaks.engine.warming import join_helpers, start_helpers
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
-# A third trial changes the profile by less than its stars can tell.
-_MOST_TRIALS = 2
+# A crowd needs this many trials before its PSF and its spectrum are right.
+_MOST_TRIALS = 3
 
 # So many lone stars show beyond doubt that they are Gaussian.
 _CLEAR_STARS = 20

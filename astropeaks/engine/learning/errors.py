@@ -9,6 +9,7 @@ from scipy import ndimage
 from astropeaks.engine.extraction.rounds import Extraction
 from astropeaks.engine.learning.locus import LEAST_STARS
 from astropeaks.engine.model import DEFAULT_DOUBT
+from astropeaks.engine.rivals.blends import INEXACT
 
 # The stamps of a profile are interpolated to about this share of its peak.
 LEAST_DOUBT = 0.005
@@ -16,11 +17,17 @@ LEAST_DOUBT = 0.005
 # The residual is read on circles of these radii, in FWHM, about so many stars.
 _RADII, _MOST_STARS = np.array([1.0, 1.6]), 30
 
+# It takes so many stars to show that a profile is exact.
+_WITNESSES = 80
+
 # The errors of models have heavy tails, so the doubt is this many times their typical size.
 _TAILS = 1.5
 
 # Photons are measured where a star's light is this many times the noise of a pixel.
 _LIT, _LEAST_LIT = 15.0, 200
+
+# The noise that is subtracted may be too high, which leaves dim pixels this many times too little.
+_GROWTH = 1.5
 
 # They are believed at this many standard errors, so that stars without them get exactly none.
 _CLEAR = 3.0
@@ -35,12 +42,9 @@ def photon_variance(trials: Sequence[Extraction]) -> float | None:
     # Neighbouring differences share pixels, so chance moves the count by about the root of all.
     if np.count_nonzero(excess > 0) - len(excess) / 2 <= _CLEAR * np.sqrt(len(excess)):
         return 0.0
-    # The part that grows with the light is the error of the model.
-    is_faint = light <= np.median(light)
-    (dim, low), (bright, high) = (
-        np.median([light[half], excess[half]], axis=1) for half in (is_faint, ~is_faint)
-    )
-    return float(np.clip(low - (high - low) * dim / (bright - dim), 0, np.median(excess))) * unit
+    # What grows faster than the light is the error of the model, so the dimmer half sets a limit.
+    dim = np.median(excess[light <= np.median(light)])
+    return float(np.clip(_GROWTH * dim, 0, np.median(excess))) * unit
 
 
 def _excess(trial: Extraction) -> NDArray:
@@ -86,4 +90,5 @@ def doubt_of(trials: Sequence[Extraction], stars: NDArray, photons: float) -> fl
     measured = trials_[np.argmax(np.r_[beyond[:-1] <= 0.25, True]), 0]
     # A profile is known no better than its stars show it, and a few are fitted too well.
     unseen = max(2 / stars["snr"][LEAST_STARS - 1], 2 * DEFAULT_DOUBT / count)
+    unseen = max(unseen, INEXACT * (count < _WITNESSES))
     return float(min(np.hypot(_TAILS * measured, unseen), DEFAULT_DOUBT))

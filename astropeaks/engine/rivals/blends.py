@@ -16,7 +16,7 @@ from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.numerics.convolution import smoothed
 
 # Between these doubts of the PSF, the tests go from none to their full strength.
-_EXACT, _INEXACT = 0.008, 0.013
+_EXACT, INEXACT = 0.008, 0.013
 
 # Two sources must keep a dip between them if they are this much wider (Sparrow's limit).
 _WIDER = 1.2
@@ -104,7 +104,7 @@ def last_of_their_hills(peaks: NDArray, lost: NDArray, radius: float) -> NDArray
 
 def strictness(doubt: float) -> float:
     """Return how far, from 0 to 1, a PSF of some doubt is too inexact to split a hill by."""
-    return float(np.interp(doubt, [_EXACT, _INEXACT], [0, 1]))
+    return float(np.interp(doubt, [_EXACT, INEXACT], [0, 1]))
 
 
 def _largest_ratio(distance: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """A peak as a part of a diffraction spike, which runs through its star to the other side."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Response
 from astropeaks.engine.scene import FLAT_TOP, POINT, Scene, Source
@@ -18,8 +19,8 @@ _SPIKE_SHARE = 0.2
 # Opposite spikes differ by about this share.
 _MISMATCH = 0.3
 
-# Only a few stars show the far wings of a PSF, and they give them to about this share.
-_WING_ERROR = 0.15
+# Only a few stars show the spikes of a PSF, and they give them to about this share.
+_WING_ERROR = 0.25
 
 
 @subroutine
@@ -41,13 +42,21 @@ def spike_under(
 
 @subroutine
 def wing_error(peak: Source, owner: Source, response: Response, noise: float) -> float:
-    """Return the error under a peak of the wings that were subtracted for a very bright star."""
-    stamps = response.stamps
-    middle, half = len(stamps) // 2, stamps.shape[2] // 2
-    row, column = int(peak.y - owner.y + half + 0.5), int(peak.x - owner.x + half + 0.5)
-    if abs(owner.amplitude) < _SPIKY * noise or not (0 < row < 2 * half and 0 < column < 2 * half):
+    """Return the error under a peak of a spike that was subtracted with a very bright star."""
+    if abs(owner.amplitude) < _SPIKY * noise:
         return 0.0
-    return _WING_ERROR * abs(owner.amplitude * stamps[middle, middle, row, column])
+    star = response.stamps[len(response.stamps) // 2, len(response.stamps) // 2]
+    dx, dy, half = peak.x - owner.x, peak.y - owner.y, float(len(star) // 2)
+    return _WING_ERROR * abs(owner.amplitude) * max(_rise(star, half, half, dx, dy), 0.0)
+
+
+@subroutine
+def _rise(image: NDArray, x: float, y: float, dx: float, dy: float) -> float:
+    """Return how far an image at an offset from a star is above that 30° to either side."""
+    rise = bilinear(image, x + dx, y + dy)
+    for k in (2, -2):
+        rise -= bilinear(image, x + dx * COS[k] - dy * SIN[k], y + dx * SIN[k] + dy * COS[k]) / 2
+    return rise
 
 
 @subroutine
@@ -59,10 +68,6 @@ def _along_ray(scene: Scene, peak: Source, owner: Source, fwhm: float) -> float:
         for side in (-1, 1):
             share = side * max(1 + offset * fwhm / distance, 0.5)
             dx, dy = share * (peak.x - owner.x), share * (peak.y - owner.y)
-            rise = bilinear(filtered, owner.x + dx, owner.y + dy)
-            for k in (2, -2):
-                x, y = dx * COS[k] - dy * SIN[k], dx * SIN[k] + dy * COS[k]
-                rise -= bilinear(filtered, owner.x + x, owner.y + y) / 2
-            scene.samples[count] = peak.sign * rise
+            scene.samples[count] = peak.sign * _rise(filtered, owner.x, owner.y, dx, dy)
             count += 1
     return (ranked(scene.samples, count, 3) + ranked(scene.samples, count, 4)) / 2
