@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.optimize import nnls
 
 from astropeaks.engine.extraction.rounds import Extraction
 from astropeaks.engine.learning.locus import LEAST_STARS
@@ -26,39 +27,53 @@ _TAILS = 1.5
 # Photons are measured where a star's light is this many times the noise of a pixel.
 _LIT, _LEAST_LIT = 15.0, 200
 
-# The noise that is subtracted may be too high, which leaves dim pixels this many times too little.
-_GROWTH = 1.5
+# So many pixels, of any light, show the noise on which they lie.
+_OTHERS = 20_000
+
+# Pixels are pooled by octaves of their light, and a pool needs so many for its median.
+_LEAST_POOLED = 20
 
 # They are believed at this many standard errors, so that stars without them get exactly none.
 _CLEAR = 3.0
 
 
 def photon_variance(trials: Sequence[Extraction]) -> float | None:
-    """Return the variance that a unit of light adds, from how rough the residual is under it."""
+    """Return the variance that a unit of light adds, from how rough the residual is under it.
+
+    That is the sum of three parts: the background's is constant, the photons' grows with the
+    light, and the model's with its square.
+    """
     unit = trials[0].fit.frame.scale
-    light, excess = np.hstack([_excess(t) * (t.fit.frame.scale / unit) for t in trials])
-    if len(excess) < _LEAST_LIT:
+    light, rms, mixed = np.hstack([_roughness(t) * (t.fit.frame.scale / unit) for t in trials])
+    if np.count_nonzero(light > _LIT * rms) < _LEAST_LIT:
         return None
-    # Neighbouring differences share pixels, so chance moves the count by about the root of all.
-    if np.count_nonzero(excess > 0) - len(excess) / 2 <= _CLEAR * np.sqrt(len(excess)):
+    octave = np.log2(np.maximum(light / rms, 1)).astype(int)
+    pools = [pool for n in np.unique(octave) if (pool := octave == n).sum() >= _LEAST_POOLED]
+    # Half of the squares of a Gaussian are under 0.455 of its variance.
+    values = np.array([light / rms**2, (light / rms) ** 2, (mixed / rms) ** 2 / 0.455])
+    linear, square, variance = np.transpose([np.median(values[:, p], axis=1) for p in pools])
+    # Such a median is known to 2.3 / √n, and neighbouring differences share pixels.
+    error = variance * np.hypot(3.5 / np.sqrt([pool.sum() for pool in pools]), 0.05)
+    if len(pools) < 3 or not error.all():
         return 0.0
-    # What grows faster than the light is the error of the model, so the dimmer half sets a limit.
-    dim = np.median(excess[light <= np.median(light)])
-    return float(np.clip(_GROWTH * dim, 0, np.median(excess))) * unit
+    terms = np.column_stack([np.ones(len(pools)), square, linear]) / error[:, None]
+    sizes = np.linalg.norm(terms, axis=0)
+    (fit, misfit), (_, without) = (nnls((terms / sizes)[:, :n], variance / error) for n in (3, 2))
+    return float(fit[2] / sizes[2] * unit) if without**2 - misfit**2 > _CLEAR**2 else 0.0
 
 
-def _excess(trial: Extraction) -> NDArray:
-    """Return the light of the lit pixels, and their variance beyond the noise for a unit of it."""
+def _roughness(trial: Extraction) -> NDArray:
+    """Return the light, the noise and the finest part of the residual, in squares of four pixels."""
     scene = trial.fit.scene
     light, rms = scene.data - scene.residual, trial.limit * np.float32(trial.fit.filter.fine_share)
-    y, x = np.divmod(np.flatnonzero(light[:-1] > _LIT * rms[:-1]), light.shape[1])
+    chosen = light[:-1] > _LIT * rms[:-1]
+    chosen.flat[:: 1 + 2 * (chosen.size // _OTHERS // 2)] = True
+    y, x = np.divmod(np.flatnonzero(chosen), light.shape[1])
     square = y[:, None] + [0, 0, 1, 1], np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1)
     # The error of a well-sampled model is smooth, and hardly shows in this difference.
-    mixed = (scene.residual[square] @ [0.5, -0.5, -0.5, 0.5]) ** 2
-    mean = np.maximum(light[square].mean(axis=1), 1e-30)
-    # Half of the squares of a Gaussian are under 0.455 of its variance.
-    excess = (mixed / 0.455 - rms[y, x].astype(float) ** 2) / mean
-    return np.array([mean, excess])[:, ~scene.bad[square].any(axis=1)]
+    mixed = scene.residual[square] @ [0.5, -0.5, -0.5, 0.5]
+    mean = np.maximum(light[square].mean(axis=1), 0)
+    return np.array([mean, rms[y, x], mixed])[:, ~scene.bad[square].any(axis=1) & (rms[y, x] > 0)]
 
 
 def doubt_of(trials: Sequence[Extraction], stars: NDArray, photons: float) -> float:
