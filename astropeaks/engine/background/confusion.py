@@ -31,6 +31,9 @@ _CAP, _SHARE_PER_SKEW = 4.5, 2.0
 # Once the fit has settled, it has taken up all but about this share of their variance.
 UNABSORBED = 0.08
 
+# Those that merge with a fitted star leave no residual, and add this share to its flux's variance.
+MERGED = 0.2
+
 
 class Stars(NamedTuple):
     """The squared amplitudes of unfitted stars per pixel, in the sky's cells."""

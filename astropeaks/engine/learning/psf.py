@@ -40,6 +40,9 @@ _NODE_VARIANCE = 2.0
 # A feature is kept as far as its power is above this many times that of the noise.
 _FEATURE = 3.0
 
+# In FWHM: a spike is smoothed by this σ, and read at these independent places along itself.
+_RAY_WIDTH, _RAY_STEPS = 0.3, np.arange(-2, 3)
+
 # A varying PSF is drawn at this many places along each axis.
 _PLACES = 13
 
@@ -177,7 +180,7 @@ def _is_better(richer: NDArray, simpler: NDArray, stack: Stack) -> bool:
 
 
 def _features(stack: Stack, excess: NDArray) -> NDArray:
-    """Return what stands above the noise in a stack's excess over a model: rings, then the rest."""
+    """Return what stands above the noise in a stack's excess over a model: rings, rays, the rest."""
     radii, weights = _radii(stack), stack.weights
     rings = np.zeros(excess.shape)
     # Broad rings find faint wings, and narrow ones an Airy pattern.
@@ -189,11 +192,27 @@ def _features(stack: Stack, excess: NDArray) -> NDArray:
         )
         means *= _kept_share(means**2, 1 / total)
         rings += np.interp(place, middles[total > 1e-300], means[total > 1e-300])
+    rings += _rays(stack, excess - rings)
     rest = (excess - rings) * (weights > 0)
     power = ndimage.gaussian_filter(
         rest**2 * weights, max(1.0, 0.25 * stack.fwhm * stack.oversampling)
     )
     return rings + rest * _kept_share(power, _NODE_VARIANCE)
+
+
+def _rays(stack: Stack, excess: NDArray) -> NDArray:
+    """Return the spikes that are too faint at any one node, and show in a mean along the radius."""
+    fwhm, radii = stack.fwhm * stack.oversampling, _radii(stack) * stack.oversampling  # in nodes
+    middle, width = len(excess) // 2, _RAY_WIDTH * fwhm
+    smooth = ndimage.gaussian_filter([excess * stack.weights, stack.weights], width, axes=(1, 2))
+    offsets, sums = np.indices(excess.shape) - middle, np.zeros(smooth.shape)
+    for step in _RAY_STEPS * fwhm:
+        nodes = np.rint(middle + offsets * (1 + step / np.maximum(radii, fwhm))).astype(int)
+        sums += smooth[:, *np.clip(nodes, 0, 2 * middle)]
+    total = np.maximum(sums[1], 1e-300)
+    means, variance = sums[0] / total, 1 / (total * 4 * np.pi * width**2)
+    beyond_core = np.clip(radii / fwhm - _RAY_STEPS[-1] - 2, 0, 1)
+    return np.maximum(means, 0) * _kept_share(means**2, _FEATURE * variance) * beyond_core
 
 
 def _kept_share(power: NDArray, noise: NDArray | float) -> NDArray:
