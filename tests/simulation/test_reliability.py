@@ -62,8 +62,8 @@ def test_the_user_is_told_when_the_prediction_fails(background, reason):
     with pytest.warns(AstropyUserWarning, match=f"too far from Gaussian.*({reason})"):
         result = check_reliability(inspection)
     assert not result.holds
-    # There are no sources, so the rows show that the warning is deserved.
-    assert result.n_sources > 2 * result.n_predicted
+    # There are no sources, so the peaks of one sign or the other show that it is deserved.
+    assert max(result.n_sources, result.n_negative) > 2 * result.n_predicted
 
 
 @pytest.mark.parametrize(

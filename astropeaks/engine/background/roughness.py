@@ -199,7 +199,9 @@ def _cells(left: Leftovers, profile: Profile, cell: int, correlation_area: float
     count, power, height, light, noise = _bin(diffuse, left.residual, left.noise, left.bad, cell)
     noise[count == 0] = np.inf
     misfit, fwhm = np.zeros(count.shape), profile.fwhm / cell
-    _add_misfits(misfit, noise, (x + 0.5) / cell - 0.5, (y + 0.5) / cell - 0.5, amplitude, fwhm)
+    # A source may stand in a gap or in the rim, where no cell has a noise.
+    own = ndimage.map_coordinates(left.noise, [y, x], float, order=0, mode="nearest")
+    _add_misfits(misfit, (x + 0.5) / cell - 0.5, (y + 0.5) / cell - 0.5, abs(amplitude) / own, fwhm)
     weight, wide = count / (1 + misfit), round(_WIDE_FWHM * fwhm)
     light -= _box_sum(weight * light, wide) / np.maximum(_box_sum(weight, wide), 1e-9)
     brightness, height = light / noise, height / noise
@@ -238,21 +240,18 @@ def _bin(diffuse: NDArray, residual: NDArray, noise: NDArray, bad: NDArray, cell
 
 
 @compiled
-def _add_misfits(
-    misfit: NDArray, noise: NDArray, x: NDArray, y: NDArray, amplitude: NDArray, fwhm: float
-) -> None:
+def _add_misfits(misfit: NDArray, x: NDArray, y: NDArray, snr: NDArray, fwhm: float) -> None:
     rows, columns = misfit.shape
     for n in range(len(x)):
         row, column = (
             min(max(int(y[n] + 0.5), 0), rows - 1),
             min(max(int(x[n] + 0.5), 0), columns - 1),
         )
-        strength = abs(amplitude[n]) / noise[row, column]
-        reach = int(fwhm * min(strength / _NEGLIGIBLE_MISFIT, 1e4) ** (1 / 3)) + 1
+        reach = int(fwhm * min(snr[n] / _NEGLIGIBLE_MISFIT, 1e4) ** (1 / 3)) + 1
         for j in range(max(row - reach, 0), min(row + reach + 1, rows)):
             for i in range(max(column - reach, 0), min(column + reach + 1, columns)):
                 spread = 1 + ((i - x[n]) ** 2 + (j - y[n]) ** 2) / fwhm**2
-                misfit[j, i] += strength**2 / spread**3
+                misfit[j, i] += snr[n] ** 2 / spread**3
 
 
 def _box_sum(grid: NDArray, half: int) -> NDArray:

@@ -90,6 +90,8 @@ def stack_stars(spots: Spots, stars: NDArray, locus: Locus, wings: float) -> Sta
             misfit = _realign(pixels, inner, model, misfit, weights, len(stars))
         sums, total = deposit(len(table), pixels.u, pixels.v, misfit, weights)
         table = table + sums / np.maximum(total, 1e-300)
+    # The rim's nodes have pixels on one side only, which do not hold them.
+    total *= np.hypot(offsets, offsets[:, None]) < reach - 1
     count = int(np.count_nonzero(stars["snr"] > top / 4))
     return Stack(table, total / spots.excess, oversampling, fwhm, count)
 

@@ -72,7 +72,8 @@ def judge_pixels(
         as_star = _cost(values, errors, star, amplitude) + _STAR
         amplitude *= 0.8
     is_hit, masked = as_star > as_hit, 0
-    if is_sharp and not is_hit and is_track(scene, template, peak, left, top, patches, odds):
+    # Even if it is a hit, or its brightest pixels alone would be masked, and the rest be stars.
+    if is_sharp and is_track(scene, template, peak, left, top, patches, odds):
         return True
     for j in range(len(values)):
         for i in range(len(values)):

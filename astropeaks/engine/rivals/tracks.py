@@ -41,7 +41,7 @@ def is_track(
     if template.fwhm < _CONTRAST * _WIDTH:
         return False
     values, errors, star = patches[0], patches[1], patches[2]
-    product = square = whole = 0.0
+    product = square = whole = as_pixel = 0.0
     for j in range(len(values)):
         for i in range(len(values)):
             weight, value = errors[j, i] ** -2, values[j, i]
@@ -50,6 +50,7 @@ def is_track(
                 square + weight * star[j, i] ** 2,
             )
             whole += weight * value**2 - (weight > 0)
+            as_pixel = max(as_pixel, weight * value**2)
     as_star = max(product, 0.0) ** 2 / max(square, 1e-300)
     # A star that explains nearly all there is leaves a track no room to win.
     if whole + 2 * len(values) < 1.15 * as_star + _PRICE:
@@ -66,7 +67,7 @@ def is_track(
                     _gain(scene.samples, step, template.fwhm),
                     _gain(scene.samples, 0, template.fwhm),
                 )
-    if best < max(as_star + _PRICE + odds / 2, wide + _PRICE / 2):
+    if best < max(as_star + _PRICE + odds / 2, wide + _PRICE / 2, as_pixel + _PRICE):
         return False
     x, y = peak.x - offset * _SIN[direction], peak.y + offset * _COS[direction]
     height = 0.0

@@ -34,7 +34,7 @@ DO_NOT_APPLY = {
         "It needs a companion at 1.5 FWHM to be missed until the second pass.",
         AssertionError,
     ),
-    "test_iterative_psf_photometry_compound": (
+    "test_iterative_psf_photometry_compound[all]": (
         "It subtracts 5×5 pixels of stars of FWHM 4, and needs the wings that remain to be missed.",
         AssertionError,
     ),
@@ -70,6 +70,6 @@ def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if "DAOStarFinder" in inspect.getsource(item.function)]
     for item in items:
         assert item.module.DAOStarFinder is DAOStarFinder
-        if item.originalname in DO_NOT_APPLY:
-            reason, error = DO_NOT_APPLY[item.originalname]
+        if known := DO_NOT_APPLY.get(item.name) or DO_NOT_APPLY.get(item.originalname):
+            reason, error = known
             item.add_marker(pytest.mark.xfail(reason=reason, raises=error, strict=True))

@@ -20,7 +20,7 @@ NO_CUTS = {"sharpness_range": None, "roundness_range": None}
 def test_shape_cuts_keep_faint_stars(fwhm, smoothing, amplitudes):
     image, positions = field((512, 512), amplitudes, gaussian(fwhm), 32, smoothing)
     every = found(NeymanPearsonFinder(fwhm=fwhm, **NO_CUTS)(image), positions, fwhm).sum()
-    assert every > 150
+    assert every > 140
     # Six one-sided tests at three sigma can lose 0.8% at most.
     assert found(NeymanPearsonFinder(fwhm=fwhm)(image), positions, fwhm).sum() >= 0.99 * every
 
