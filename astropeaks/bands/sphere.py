@@ -195,8 +195,7 @@ def _search_cell(task: _Task) -> list[Harvest]:
             projection.hide_plane(image.data, footprint, widest)
         layers.append(Layer(image, band.layout.model, peak) if image else None)
     secant = plane.secants()
-    # Beyond the cell's corners the stretch is too great for the law that the flux follows.
-    stretch = np.minimum(secant, secant[footprint].max()) ** 1.5 / widest.layout.magnification
+    stretch = plane.levelled_secants(footprint) ** 1.5 / widest.layout.magnification
     harvests = search_part(Part(layers, core, footprint / secant**3, stretch), task.plan)
     return [replace(one, peaks=_owned(one.peaks, widest, task.tolerance)) for one in harvests]
 

@@ -32,8 +32,6 @@ from astropeaks.healpix.projection import Box, Task, bounds, hide_plane, project
 _NEIGHBOURS = 2.0
 # A fit says nothing of a peak below this S/N, and such peaks are too many to fit in vain.
 _LEAST_FITTED = 3.0
-# The margin's noise counts too, so it is levelled out to this power of the corners' secant.
-_BEYOND = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +106,9 @@ def search_patch(task: Task) -> Patch | None:
 
 def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> Background:
     """Learn an image's background, and divide the image by its filter's response to a source."""
-    background, secant = learn(image, task.layout.model), task.plane.secants()
+    background, secant = learn(image, task.layout.model), task.plane.levelled_secants(footprint)
     # The matched filter's noise grows with its response, so this evens out both.
-    # Far beyond the cell's corners the stretch is too great for the law that it follows.
-    most = secant[footprint].max() ** _BEYOND
-    image.data[...] /= task.layout.response(background.filter.kernel, np.minimum(secant, most))
+    image.data[...] /= task.layout.response(background.filter.kernel, secant)
     return background
 
 

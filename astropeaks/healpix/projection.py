@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.engine import (
     EVERYTHING,
@@ -27,6 +28,8 @@ _DIPOLE_SAMPLES, _DIPOLE_CLIP = 2500, 6.0
 _LEAST_DIPOLE_SAMPLES = 100
 # Values within this factor of 1 leave single precision room for the brightest source.
 _WIDEST_RANGE = 1e15
+# Fourth differences are 3.4 times the second in white noise, and under this in a smoothed map.
+_SMOOTH, _SMOOTHNESS_SAMPLES = 2.7, 4000
 # Beside a loud plane a cell keeps this many FWHM of margin, which completes a source on its edge.
 _KEPT_MARGIN = 1.5
 # The plane is loud if it bends this many times as much as the cell, and ends by this latitude.
@@ -121,6 +124,8 @@ def project(task: Task, pixels: Pixels, core: Box) -> Image | None:
     if extreme:
         values /= spread
     data = gridder.image(plane, task.runs, values, _fit_dipole(task, values))
+    if np.isnan(values).any() and _is_smooth(values):
+        _widen_holes(data, gridder.rim)
     if task.galactic_cut:
         data[abs(task.plane.heights()) < math.sin(task.galactic_cut)] = np.nan
     unit = np.float64(spread) if extreme else np.float32(spread)
@@ -129,6 +134,23 @@ def project(task: Task, pixels: Pixels, core: Box) -> Image | None:
         pattern = variance / np.median(_sample(variance))
         error = np.sqrt(gridder.mean(plane, task.runs, pattern)) * unit
     return Image(data * unit if extreme else data, None, error, core)
+
+
+def _is_smooth(values: NDArray) -> bool:
+    """Say whether values along rings lack a noise of their own, as those of a smoothed map do."""
+    second = np.diff(values, 2)
+    fourth = np.diff(second, 2)
+    known = np.flatnonzero(~np.isnan(fourth))
+    known = known[:: 1 + known.size // _SMOOTHNESS_SAMPLES]
+    return bool(
+        known.size and np.median(abs(fourth[known])) < _SMOOTH * np.median(abs(second[known]))
+    )
+
+
+def _widen_holes(data: NDArray, rim: int) -> None:
+    """Mask the rims of holes. Without noise to hide them, their small errors pass for sources."""
+    inside = ndimage.minimum_filter(np.isnan(data), 3)
+    data[ndimage.maximum_filter(inside, 2 * rim + 3)] = np.nan
 
 
 def _sample(values: NDArray) -> NDArray:

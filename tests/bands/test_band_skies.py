@@ -13,11 +13,11 @@ from tests.healpix.skies import confirmed_beyond
 
 
 def test_the_depth_of_the_exact_filter():
-    figures = trials.against_exact(WIDE, [64, 128, 128], 100, latitude=20)
+    figures = trials.against_exact(skies.LFI, [256, 256, 512], 60, latitude=55)
     assert figures["missed"] == 0
     assert figures["spare"] <= 1
-    # The mean of a hundred sources of S/N 20 is known to 0.5%.
-    assert figures["snr"] > 0.94
+    # The mean of sixty sources of S/N 20 is known to 0.7%.
+    assert figures["snr"] > 0.95
     assert figures["flux"] == pytest.approx(1, abs=0.03)
     assert figures["first band"] == pytest.approx(1, abs=0.05)
 
@@ -47,11 +47,11 @@ def test_ordering_frame_unit_and_mask_may_differ():
 
 
 def test_maps_smoothed_to_one_beam_give_no_flood():
-    channels = [Channel(c.ghz, 150, 0.0) for c in WIDE]
-    maps = skies.empty_maps([Channel(c.ghz, 0, c.noise / 5) for c in WIDE], 64, 2)
-    smoothed = [hp.smoothing(sky, np.radians(2.5)) for sky in maps]
+    channels = [Channel(c.ghz, 60, 0.0) for c in WIDE]
+    maps = skies.empty_maps([Channel(c.ghz, 0, c.noise / 5) for c in WIDE], 128, 2)
+    smoothed = [hp.smoothing(sky, np.radians(1)) for sky in maps]
     bands = [channel.band(sky) for channel, sky in zip(channels, smoothed, strict=True)]
-    assert len(MultiBandFinder(n_spurious=20)(bands, skies.south_of(10))) < 20 + 4 * np.sqrt(20)
+    assert len(MultiBandFinder(n_spurious=20)(bands, skies.south_of(50))) < 20 + 4 * np.sqrt(20)
 
 
 def test_one_map_given_twice_is_refused():

@@ -168,3 +168,11 @@ def test_a_map_with_nothing_to_search_gives_the_columns_and_a_warning():
         table = HealpixFinder(FWHM, fdr=0.1)(np.full(FAR.size, hp.UNSEEN))
     assert len(table) == 0
     assert table.colnames == finder(one_source(), FAR).colnames
+
+
+def test_the_edge_of_a_mask_is_no_source_in_a_smoothed_map():
+    noise = np.random.default_rng(0).normal(size=hp.nside2npix(128))
+    sky = skies.red_sky(128, 1 * u.deg, seed=3)[0] + noise
+    south = hp.pix2vec(32, np.arange(hp.nside2npix(32)))[2] < 0.7
+    finder = HealpixFinder(1 * u.deg, pixel_window=False, n_spurious=10)
+    assert len(finder(hp.smoothing(sky, np.radians(1)), mask=south)) < 10 + 4 * np.sqrt(10)

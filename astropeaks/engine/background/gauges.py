@@ -116,8 +116,8 @@ def _near_gaps(frame: Frame, model: Model) -> NDArray:
     skip = np.ones_like(frame.bad)
     box = []
     for inner, core in zip(frame.inner, frame.core, strict=True):
-        low = max(near, min(core.start - inner.start, model.reach // 2))
-        high = max(near, min(inner.stop - core.stop, model.reach // 2))
+        low = max(near, min(core.start - inner.start, model.reach))
+        high = max(near, min(inner.stop - core.stop, model.reach))
         box.append(slice(inner.start + low, inner.stop - high))
     inside = frame.bad[tuple(box)]
     # A few hot pixels leave no mark on the noise.

@@ -72,6 +72,11 @@ class Gridder:
         """Flat pixels computed beyond each edge, for the sharpening to read."""
         return 2 * self._sharpening[0]
 
+    @property
+    def rim(self) -> int:
+        """The flat pixels beside a hole whose values it has changed."""
+        return math.ceil(self.width) + self._sharpening[0]
+
     def transfer(self, ell: Floats) -> Floats:
         """The response at multipoles ``ell``, averaged over directions."""
         stride, second, fourth = self._sharpening

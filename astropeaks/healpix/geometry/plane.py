@@ -27,6 +27,10 @@ def compass(vectors: Floats) -> Floats:
     return np.array([unit_vectors(lon + np.pi / 2, 0.0), unit_vectors(lon, lat + np.pi / 2)])
 
 
+# The noise of a margin counts too, so it is levelled out to this power of the corners' secant.
+_BEYOND = 4.0
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """A gnomonic grid, centred on the point where it touches the sphere.
@@ -77,6 +81,11 @@ class Plane:
         """The secant of the angle from the centre; the grid magnifies areas by its cube."""
         across, up = self.tangents(x, y)
         return np.sqrt(1 + across**2 + up**2)
+
+    def levelled_secants(self, footprint: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """`secants`, as far beyond a footprint as a filter's response is a power of them."""
+        secant = self.secants()
+        return np.minimum(secant, secant[footprint].max() ** _BEYOND)
 
     def secants(self, box: tuple[slice, slice] = (slice(None), slice(None))) -> NDArray[np.float32]:
         """`secant` of every pixel in a box."""
