@@ -76,11 +76,11 @@ class Combination:
         largest = float(abs(sums).max())
         return sums / (largest or 1.0), largest
 
-    def image(self, fluxes: NDArray, *, points: bool, changes_sign: bool) -> Combined:
+    def image(self, fluxes: NDArray, *, points: bool, has_holes: bool) -> Combined:
         """Combine the bands for a spectrum, and for sources that are `points` or else extended."""
         sed, norm = self.in_sums(fluxes)
         weights, gaps, apart = self.mixer.weights(sed), self.gaps, np.zeros(len(self.strays), bool)
-        if changes_sign:
+        if has_holes:
             apart = self.strays.rivals(sed)
             gaps = gaps | self.strays[apart].discs(gaps.shape, self.grid.profiles)
         elif points:  # an extended source would seem off colour in bands of different beams
@@ -91,7 +91,7 @@ class Combination:
             self.strays[~apart].add_to(images, self.grid.profiles)
             bands = fft.rfft2(images)
         data = np.ascontiguousarray(self.grid.image(np.sum(weights.modes * bands, axis=0)))
-        if not changes_sign:
+        if not has_holes:
             strays = self.strays[apart]
             draw(data, weights.profile, strays.places, strays.totals @ weights.response)
         data[gaps] = np.nan

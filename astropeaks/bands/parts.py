@@ -179,9 +179,9 @@ class _ZoneSearch:
         sizes = self.plan.sizes
         for n, sed in enumerate(self.plan.seds):
             if (fluxes := sed[self.zone.bands]).any():
-                # Rivals are those of the whole spectrum, even where its bands have one sign.
+                # Rivals are those of the whole spectrum, even where its bands show no holes.
                 combined = self.combination.image(
-                    fluxes, points=sizes[0] is None, changes_sign=sed.min() < 0 < sed.max()
+                    fluxes, points=sizes[0] is None, has_holes=sed.min() < 0
                 )
                 for m, size in enumerate(sizes):
                     yield n * len(sizes) + m, combined, size

@@ -3,8 +3,8 @@
 They are taken out while the background is measured. Those whose spectrum is not the one sought
 need more care: the weights differ from scale to scale, so such a source has a wrong shape in the
 combined image, and its rings would pass for sources. Where any colour is welcome it is redrawn in
-the right shape. A spectrum that changes sign, as the SZ effect does, tells its sources from those
-that shine in every band; these are its rivals, and stay out.
+the right shape. A spectrum that is negative in some band, as the SZ effect is, tells its sources
+from those that shine in every band; these are its rivals, and stay out.
 """
 
 from collections.abc import Sequence

@@ -62,7 +62,7 @@ def fill_from_others(folder: Path, package: Path) -> None:
     if folder == package / "__pycache__":
         return
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")
-    chosen = filter(None, [os.environ.get("NUMBA_CACHE_DIR")])
+    chosen = [Path(top) for top in [os.environ.get("NUMBA_CACHE_DIR")] if top]
     for other in (package / "__pycache__", *(Path(top, folder.name) for top in (*chosen, user))):
         if other != folder and is_trusted(other, package / "__init__.py"):
             with suppress(OSError):

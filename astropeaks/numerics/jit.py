@@ -53,8 +53,8 @@ def compiled(loop: Loop) -> Loop:
 
 def _cached(loop: Loop, source: Path) -> Loop | None:
     """Return the loop with a cache where numba puts it, unless others could plant code there."""
-    cached = _jit(cache=True, **_OPTIONS)(loop)
-    if not is_jitted(cached):  # compiling is turned off
+    cached: Any = _jit(cache=True, **_OPTIONS)(loop)
+    if not hasattr(cached, "stats"):  # compiling is turned off
         return cached
     folder = Path(cached.stats.cache_path)
     if not (is_trusted(folder, source) and is_trusted(folder.parent, source)):

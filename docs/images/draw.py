@@ -125,17 +125,15 @@ def sky() -> Figure:
 
 def cluster(folder: Path) -> Figure:
     """The crowded ring of M2, and what the fit leaves of it."""
-    image = read_image(folder / "exposures/m2/frame-g-002583-2-0136.fits.bz2").data[
-        520:1120, 300:900
-    ]
-    found = NeymanPearsonFinder(fwhm=2.8).inspect(image)
+    image = read_image(folder / "exposures/m2/frame-g-002583-2-0136.fits.bz2").data
+    found, shown = NeymanPearsonFinder(fwhm=2.8).inspect(image), np.s_[820:970, 520:670]
     table, figure = found.catalog(), Figure(figsize=(11.5, 4.1), layout="constrained")
-    noise, level = table.meta["pixel_noise"], np.percentile(image[300:450, 60:210], 10)
+    noise, level = table.meta["pixel_noise"], np.percentile(image[shown], 10)
     panels = {"M2 in g (SDSS)": image - level, "Its rows at S/N 5": image - level}
     panels["What the fit leaves"] = found.subtracted
-    for ax, (title, shown) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        ax.imshow(np.arcsinh(shown / noise / 4), "gray", vmin=-0.7, vmax=4, origin="lower")
-        ax.set(xlim=(60, 210), ylim=(300, 450), xticks=[], yticks=[], title=title)
+    for ax, (title, pixels) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        ax.imshow(np.arcsinh(pixels / noise / 8), "gray", vmin=-0.6, vmax=3.5, origin="lower")
+        ax.set(xlim=(520, 670), ylim=(820, 970), xticks=[], yticks=[], title=title)
     circles = {"s": 45, "facecolors": "none", "edgecolors": "#56B4E9", "linewidths": 0.7}
     figure.axes[1].scatter(table["x_centroid"], table["y_centroid"], **circles)
     return figure

@@ -167,3 +167,14 @@ def test_each_source_gets_its_size_and_that_size_s_flux(several_bands):
 def test_two_real_bands_are_deeper_than_either(real_data):
     counts = band_m2.found_in_each(real_data, np.s_[30:630, 1300:2000])
     assert counts["both"] > 1.15 * max(counts["g"], counts["r"])
+
+
+def test_a_bright_source_is_no_rival_hole_and_no_noise_where_every_band_has_holes():
+    rng, sed = np.random.default_rng(0), [-1.0, -0.7, -0.02]
+    stars, bands = rng.uniform(10, 245, (2, 40)), []
+    for depth in sed:
+        image = add_sources(rng.normal(size=(256, 256)), *stars, 100, 3.0)
+        bands.append(Band(add_sources(image, 128, 128, 5 * depth, 3.0), 3.0))
+    table = MultiBandFinder(sed=sed, snr=5.5)(bands)
+    assert len(table) == 1
+    assert np.hypot(table["x_centroid"] - 128, table["y_centroid"] - 128) < 1

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks import HealpixFinder
-from tests.healpix.skies import awkward_places, galactic, gaussians, hp, outside, white_sky
+from tests.healpix.skies import awkward_places, galactic, gaussians, hp, outside, red_sky, white_sky
 
 NSIDE, FWHM = 64, 2.75 * u.deg
 PLACE = galactic(40, 50)
@@ -172,7 +172,7 @@ def test_a_map_with_nothing_to_search_gives_the_columns_and_a_warning():
 
 def test_the_edge_of_a_mask_is_no_source_in_a_smoothed_map():
     noise = np.random.default_rng(0).normal(size=hp.nside2npix(128))
-    sky = skies.red_sky(128, 1 * u.deg, seed=3)[0] + noise
+    sky = red_sky(128, 1 * u.deg, seed=3)[0] + noise
     south = hp.pix2vec(32, np.arange(hp.nside2npix(32)))[2] < 0.7
     finder = HealpixFinder(1 * u.deg, pixel_window=False, n_spurious=10)
     assert len(finder(hp.smoothing(sky, np.radians(1)), mask=south)) < 10 + 4 * np.sqrt(10)

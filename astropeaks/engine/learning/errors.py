@@ -63,7 +63,7 @@ def photon_variance(trials: Sequence[Extraction]) -> float | None:
 
 
 def _roughness(trial: Extraction) -> NDArray:
-    """Return the light, the noise and the finest part of the residual, in squares of four pixels."""
+    """Return the light, the noise and the finest part of the residual, in squares of 2 by 2."""
     scene = trial.fit.scene
     light, rms = scene.data - scene.residual, trial.limit * np.float32(trial.fit.filter.fine_share)
     chosen = light[:-1] > _LIT * rms[:-1]

@@ -180,7 +180,7 @@ def _is_better(richer: NDArray, simpler: NDArray, stack: Stack) -> bool:
 
 
 def _features(stack: Stack, excess: NDArray) -> NDArray:
-    """Return what stands above the noise in a stack's excess over a model: rings, rays, the rest."""
+    """Return what stands above the noise in an excess over a model: rings, rays, the rest."""
     radii, weights = _radii(stack), stack.weights
     rings = np.zeros(excess.shape)
     # Broad rings find faint wings, and narrow ones an Airy pattern.

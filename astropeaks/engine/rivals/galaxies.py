@@ -166,7 +166,7 @@ def _star_gain(misfit: NDArray, root: NDArray, template: Template, x: float, y: 
     star = np.zeros(misfit.shape, np.float32)
     add_stamp(star, template.stamps[0], x, y, 1.0, template.half)
     product = square = 1e-300
-    half, (height, width) = template.half, star.shape
+    half, (height, width) = template.half, misfit.shape
     for j in range(max(int(y) - half, 0), min(int(y) + half + 2, height)):
         for i in range(max(int(x) - half, 0), min(int(x) + half + 2, width)):
             weighted = np.float64(star[j, i]) * root[j, i] ** 2

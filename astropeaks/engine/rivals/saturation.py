@@ -109,7 +109,7 @@ def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, .
         for disc in _centres(*_cut_out(tops, int(n), profile, shape))
     ]
     whole = np.column_stack([x, y, radius, np.arange(len(x))])[chosen & is_round]
-    return np.concatenate([whole, np.reshape(parts, (-1, 4))])
+    return np.concatenate([whole, np.array(parts, float).reshape(-1, 4)])
 
 
 def _cut_out(
