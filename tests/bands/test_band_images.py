@@ -169,12 +169,10 @@ def test_two_real_bands_are_deeper_than_either(real_data):
     assert counts["both"] > 1.15 * max(counts["g"], counts["r"])
 
 
-def test_a_bright_source_is_no_rival_hole_and_no_noise_where_every_band_has_holes():
-    rng, sed = np.random.default_rng(0), [-1.0, -0.7, -0.02]
-    stars, bands = rng.uniform(10, 245, (2, 40)), []
-    for depth in sed:
-        image = add_sources(rng.normal(size=(256, 256)), *stars, 100, 3.0)
-        bands.append(Band(add_sources(image, 128, 128, 5 * depth, 3.0), 3.0))
-    table = MultiBandFinder(sed=sed, snr=5.5)(bands)
+def test_bright_sources_are_taken_out_where_every_band_has_holes():
+    sed, bright = np.array([-1.0, -0.7, -0.02]), lattice(SIDE, 70)
+    hole = images(60 * sed, places=bright[:1] + 35)
+    data = hole + images([1000] * 3, places=bright) - noise(3, SIDE, 0)
+    table = MultiBandFinder(sed=sed, snr=5.5)(bands(data))
     assert len(table) == 1
-    assert np.hypot(table["x_centroid"] - 128, table["y_centroid"] - 128) < 1
+    assert table["snr"][0] == pytest.approx(MultiBandFinder(sed=sed)(bands(hole))["snr"].max(), 0.1)

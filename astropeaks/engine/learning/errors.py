@@ -27,8 +27,8 @@ _TAILS = 1.5
 # Photons are measured where a star's light is this many times the noise of a pixel.
 _LIT, _LEAST_LIT = 15.0, 200
 
-# So many pixels, of any light, show the noise on which they lie.
-_OTHERS = 20_000
+# About so many of them are read, and a quarter as many of any light, which show the noise below.
+_SAMPLES = 20_000
 
 # Pixels are pooled by octaves of their light, and a pool needs so many for its median.
 _LEAST_POOLED = 20
@@ -44,7 +44,8 @@ def photon_variance(trials: Sequence[Extraction]) -> float | None:
     light, and the model's with its square.
     """
     unit = trials[0].fit.frame.scale
-    light, rms, mixed = np.hstack([_roughness(t) * (t.fit.frame.scale / unit) for t in trials])
+    samples = (_roughness(t, _SAMPLES // len(trials)) * (t.fit.frame.scale / unit) for t in trials)
+    light, rms, mixed = np.hstack(list(samples))
     if np.count_nonzero(light > _LIT * rms) < _LEAST_LIT:
         return None
     octave = np.log2(np.maximum(light / rms, 1)).astype(int)
@@ -62,13 +63,13 @@ def photon_variance(trials: Sequence[Extraction]) -> float | None:
     return float(fit[2] / sizes[2] * unit) if without**2 - misfit**2 > _CLEAR**2 else 0.0
 
 
-def _roughness(trial: Extraction) -> NDArray:
+def _roughness(trial: Extraction, most: int) -> NDArray:
     """Return the light, the noise and the finest part of the residual, in squares of 2 by 2."""
     scene = trial.fit.scene
     light, rms = scene.data - scene.residual, trial.limit * np.float32(trial.fit.filter.fine_share)
-    chosen = light[:-1] > _LIT * rms[:-1]
-    chosen.flat[:: 1 + 2 * (chosen.size // _OTHERS // 2)] = True
-    y, x = np.divmod(np.flatnonzero(chosen), light.shape[1])
+    lit = np.flatnonzero(light[:-1] > _LIT * rms[:-1])
+    others = np.arange(0, light[:-1].size, 1 + 2 * (2 * light.size // most + 1))
+    y, x = np.divmod(np.r_[lit[:: 1 + lit.size // most], others], light.shape[1])
     square = y[:, None] + [0, 0, 1, 1], np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1)
     # The error of a well-sampled model is smooth, and hardly shows in this difference.
     mixed = scene.residual[square] @ [0.5, -0.5, -0.5, 0.5]

@@ -145,6 +145,22 @@ def _moffat(values: NDArray, offsets: NDArray) -> NDArray:
     return peak * np.exp(-np.log1p(softness * square) / softness if softness else -square)
 
 
+def _moffat_slopes(values: NDArray, offsets: NDArray) -> NDArray:
+    """Return the derivatives of `_moffat` by each of its values."""
+    peak, x, y, a, b, c = values[:6]
+    dx, dy = np.broadcast_arrays(offsets - x, offsets[:, None] - y)
+    along, up = a * dx + b * dy, c * dy
+    softness = np.clip(values[6], 1e-4, _SOFTEST) if len(values) > 6 else 0.0
+    shape, spread = _moffat(np.r_[1.0, values[1:]], offsets), softness * (along**2 + up**2)
+    fall = 2 * peak * shape / (1 + spread)
+    inner = [a * along, b * along + c * up, -dx * along, -dy * along, -dy * up]
+    slopes = [shape, *(fall * part for part in inner)]
+    if softness:
+        by_softness = (np.log1p(spread) - spread / (1 + spread)) / softness**2
+        slopes.append(peak * shape * by_softness * (softness == values[6]))
+    return np.array(slopes)
+
+
 def _gaussian(values: NDArray) -> GaussianProfile:
     root = np.array([[values[3], values[4]], [0, values[5]]])
     (xx, xy), (_, yy) = np.linalg.inv(2 * root.T @ root)
@@ -164,6 +180,7 @@ def _fit(stack: Stack, start: NDArray) -> NDArray:
     return least_squares(
         lambda values: (root * (_moffat(values, offsets) - table)).ravel(),
         start,
+        lambda values: (root * _moffat_slopes(values, offsets)).reshape(len(values), -1).T,
         method="lm",
         ftol=1e-4,
         xtol=1e-4,
@@ -204,11 +221,13 @@ def _rays(stack: Stack, excess: NDArray) -> NDArray:
     """Return the spikes that are too faint at any one node, and show in a mean along the radius."""
     fwhm, radii = stack.fwhm * stack.oversampling, _radii(stack) * stack.oversampling  # in nodes
     middle, width = len(excess) // 2, _RAY_WIDTH * fwhm
-    smooth = ndimage.gaussian_filter([excess * stack.weights, stack.weights], width, axes=(1, 2))
-    offsets, sums = np.indices(excess.shape) - middle, np.zeros(smooth.shape)
+    pair = np.array([excess * stack.weights, stack.weights])
+    smooth = ndimage.gaussian_filter(pair, width, axes=(1, 2), truncate=2.5).reshape(2, -1)
+    offsets, sums = np.arange(len(excess)) - middle, np.zeros(pair.shape)
     for step in _RAY_STEPS * fwhm:
-        nodes = np.rint(middle + offsets * (1 + step / np.maximum(radii, fwhm))).astype(int)
-        sums += smooth[:, *np.clip(nodes, 0, 2 * middle)]
+        scale = 1 + step / np.maximum(radii, fwhm)
+        columns = np.clip(middle + 0.5 + offsets * scale, 0, 2 * middle).astype(int)
+        sums += smooth.take(columns.T * len(excess) + columns, axis=1)
     total = np.maximum(sums[1], 1e-300)
     means, variance = sums[0] / total, 1 / (total * 4 * np.pi * width**2)
     beyond_core = np.clip(radii / fwhm - _RAY_STEPS[-1] - 2, 0, 1)
