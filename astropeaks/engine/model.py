@@ -57,6 +57,8 @@ class Model:
         Whether peaks are sought, or holes, or both. Holes have negative amplitudes.
     learning : {"nothing", "errors", "profile"}
         What the image's stars are to tell: `doubt` and `photon_variance`, or the profile too.
+    photometry : bool
+        Whether each peak's χ², shape and aperture flux are wanted.
     """
 
     profile: Profile
@@ -74,6 +76,7 @@ class Model:
     sign: int = 1
     learning: Literal["nothing", "errors", "profile"] = "nothing"
     skewness: float = 0.0
+    photometry: bool = True
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths

@@ -163,7 +163,8 @@ def _describe(
         variance = np.minimum(costs[name], 1e6) * background + rival_variance
         spread = filter_.position_noise[axis] ** 2 * variance + light * ideal.photon_shift[axis]
         peaks[f"{name}_err"] = np.sqrt(spread) / np.maximum(height * gain, np.sqrt(variance))
-    _add_photometry(peaks, extraction, models, readings, np.sqrt(background))
+    if fit.model.photometry:
+        _add_photometry(peaks, extraction, models, readings, np.sqrt(background))
 
     flags = _shape_flags(readings, plain, filter_)
     weakened = (peaks["snr"] < 0.9 * peaks["bare_snr"]) & (readings["detector"] > 0)

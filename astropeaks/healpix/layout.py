@@ -92,8 +92,7 @@ class Layout:
         )
         power = math.log(self.wider_peak * wider / usual) / math.log(_STRETCH)
         # A source is stretched by the secant one way and by its square the other.
-        widths = secant**1.5 / self.magnification
-        return self.peak_gain * widths**power
+        return self.peak_gain / self.magnification**power * secant ** (1.5 * power)
 
 
 def lay_out(
@@ -130,6 +129,7 @@ def lay_out(
         relative_error=True,
         profile_error=_PROFILE_ERROR,
         diffuse=True,
+        photometry=False,
     )
     wider = _gridded(typical.widened(_STRETCH), gridder)
     layout = Layout(

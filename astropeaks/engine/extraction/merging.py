@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from astropeaks.engine.extraction.fit import Fit
 from astropeaks.engine.rivals.blends import strictness
@@ -18,6 +19,9 @@ _IMAGE_BLUR, _MODEL_BLUR = 0.8, 0.4
 
 # Two points closer than this many FWHM are one source, unless the PSF is exact.
 _UNRESOLVED = 0.7
+
+# Points this many FWHM from all others are no pieces.
+_APART = 3.0
 
 
 def merge_into_galaxies(fit: Fit) -> bool:
@@ -46,6 +50,10 @@ def join_unresolved(fit: Fit) -> None:
         points = np.flatnonzero(fit.entries["kind"] == POINT)
         members = unresolved_pairs(fit.entries.take(points), _UNRESOLVED * fwhm).ravel()
         _join(fit, points[members], np.arange(0, len(members) + 1, 2))
+        return
+    if not cKDTree(np.column_stack([fit.entries["x"], fit.entries["y"]])).query_pairs(
+        _APART * fwhm
+    ):
         return
     # Pieces have one summit in the filtered image, or else in the sum of their models.
     for light, blur in (

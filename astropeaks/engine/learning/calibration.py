@@ -11,6 +11,7 @@ from astropeaks.engine.background.spectrum import has_diffuse_light, measure_spe
 from astropeaks.engine.extraction.rounds import AGAIN, GLANCE, ROUGH, Effort, Extraction, extract
 from astropeaks.engine.extraction.start import Start
 from astropeaks.engine.filtering.fill import smooth_fill
+from astropeaks.engine.filtering.partial import widen
 from astropeaks.engine.filtering.response import Filter, build_filter
 from astropeaks.engine.learning.errors import doubt_of, photon_variance
 from astropeaks.engine.learning.locus import find_locus
@@ -29,6 +30,10 @@ _MOST_TRIALS = 3
 
 # So many lone stars show beyond doubt that they are Gaussian.
 _CLEAR_STARS = 20
+
+# The spectrum's weights keep out the sources of so many sigma, if under this share of the pixels
+# lie within so many FWHM of one.
+_CLEAR_SIGMA, _SLIGHT_SOURCES, _NEAR_FWHM = 6.0, 0.25, 5.0
 
 # Another trial is not worth its time once the profile has changed by less than a quarter of its
 # doubt, as an rms and within these limits, and the spectrum by less than this factor.
@@ -98,6 +103,8 @@ def learn(image: Image, given: Model) -> Background:
     frames, filter_ = noisy or frames, None
     if (grain := typical_grain(frames)).step:  # or the first trial would take counts for hits
         model = _with_skewness(model, frames, spectrum)
+    if noisy and (filter_ := _without_trials(frames, model, spectrum)):
+        return Background(model, filter_, pixel_noise, True, grain)
     starts: list[Start | None] = [None] * len(frames)
     effort = GLANCE
     for _ in range(_MOST_TRIALS if model.learning != "nothing" else 1 + model.artefacts):
@@ -150,6 +157,28 @@ def _trials(
     filter_, pairs = build_filter(matched, spectrum), zip(frames, starts, strict=True)
     join_helpers()
     return filter_, [extract(frame, matched, filter_, effort, start) for frame, start in pairs]
+
+
+def _without_trials(frames: Sequence[Frame], model: Model, spectrum: Spectrum) -> Filter | None:
+    """Return the filter, if the first spectrum was measured and few sources disturbed it."""
+    if model.artefacts or model.learning != "nothing":
+        return None
+    filter_ = build_filter(replace(model, kernel=None, spectrum=None), spectrum)
+    if np.mean([_source_share(frame, filter_) for frame in frames]) >= _SLIGHT_SOURCES:
+        return None
+    is_matched = model.kernel is model.spectrum is None
+    return filter_ if is_matched else build_filter(model, model.spectrum or spectrum)
+
+
+def _source_share(frame: Frame, filter_: Filter) -> float:
+    """Return the share of a frame that lies near a clear peak; all of it, if it has gaps."""
+    rim, near = len(filter_.kernel) // 2, int(_NEAR_FWHM * filter_.response.fwhm)
+    if frame.bad[frame.inner].any() or min(frame.shape) < 4 * rim:
+        return 1.0
+    sizes = np.abs(filter_.apply(frame.data)[frame.inner][rim:-rim, rim:-rim])
+    # Half of the values of a Gaussian lie within 0.674 of its sigma.
+    is_clear = sizes >= _CLEAR_SIGMA * np.median(sizes[::3, ::3]) / 0.674
+    return float(widen(is_clear, near).mean())
 
 
 def typical_grain(frames: Sequence[Frame]) -> Grain:
