@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from astropeaks.engine.background.confusion import MERGED, filtered_area
+from astropeaks.engine.background.confusion import filtered_area
 from astropeaks.engine.extraction.photometry import photometry
 from astropeaks.engine.extraction.readings import read_pixels, read_residual, read_sources
 from astropeaks.engine.extraction.rounds import Extraction
@@ -156,7 +156,7 @@ def _describe(
     background = np.maximum(fit.scene.clutter[pixel], noise) ** 2
     ideal, photons = ideal_source(fit), fit.model.stated_photons / frame.scale
     light = photons * np.maximum(readings["sign"] * height, 0)
-    merged = MERGED * filtered_area(filter_) * frame.mesh.at(extraction.faint_stars.counted, x, y)
+    merged = filtered_area(filter_) * frame.mesh.at(extraction.faint_stars.merged, x, y)
     variance = np.minimum(costs["amplitude"], 1e6) * (background + merged) + rival_variance
     peaks["amplitude_err"] = np.sqrt(variance + light * ideal.photons) / gain * to_data
     for axis, name in enumerate("xy"):

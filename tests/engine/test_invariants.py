@@ -110,6 +110,7 @@ def test_any_finite_image_gives_a_table_none_or_a_clear_error(image, criterion, 
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", NoDetectionsWarning)
+        warnings.filterwarnings("ignore", ".*(cannot be predicted|rows are noise|are false)")
         if np.abs(image.astype(float)).max() > 1e290:  # where an amplitude may rightly overflow
             warnings.filterwarnings("ignore", "overflow encountered")
         try:

@@ -32,7 +32,8 @@ _CAP, _SHARE_PER_SKEW = 4.5, 2.0
 UNABSORBED = 0.08
 
 # Those that merge with a fitted star leave no residual, and add this share to its flux's variance.
-MERGED = 0.2
+# In crowds it comes to at most this many times the variance that the residual shows.
+_MERGED, _MOST_MERGED = 0.2, 2.2
 
 
 class Stars(NamedTuple):
@@ -40,6 +41,11 @@ class Stars(NamedTuple):
 
     counted: NDArray  # as the fitted ones imply
     seen: NDArray  # as far as the skew of the residual bears that out
+
+    @property
+    def merged(self) -> NDArray:
+        """The part that hides in the fitted stars."""
+        return np.minimum(_MERGED * self.counted, _MOST_MERGED * self.seen)
 
 
 def faint_star_power(

@@ -114,10 +114,11 @@ def _near_gaps(frame: Frame, model: Model) -> NDArray:
     """Return where gaps, edges or the rim of a margin change the filtered noise."""
     near = max(1, round(0.7 * model.profile.fwhm))
     skip = np.ones_like(frame.bad)
-    box = []
+    # A resampled margin is also stretched, and tells of the noise only near the core.
+    box, rim = [], model.reach // 2 if model.artefacts else model.reach
     for inner, core in zip(frame.inner, frame.core, strict=True):
-        low = max(near, min(core.start - inner.start, model.reach))
-        high = max(near, min(inner.stop - core.stop, model.reach))
+        low = max(near, min(core.start - inner.start, rim))
+        high = max(near, min(inner.stop - core.stop, rim))
         box.append(slice(inner.start + low, inner.stop - high))
     inside = frame.bad[tuple(box)]
     # A few hot pixels leave no mark on the noise.

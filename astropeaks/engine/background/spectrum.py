@@ -22,8 +22,9 @@ _SEGMENT_FWHM, _LEAST_SEGMENT_FWHM = 16.0, 7.0
 # More segments than this no longer improve the filter.
 _MOST_SEGMENTS = 120
 
-# A background is white if treating it so costs under this share of S/N, beyond chance.
-_WHITE_LOSS = 0.005
+# A background is white if treating it so costs under this share of S/N, beyond chance. What is
+# left of stars and of their sky can seem to cost as much, and a coloured fit is far slower.
+_WHITE_LOSS = 0.02
 
 # Unresolved stars have the spectrum of one star, and dust one that is steeper by about q**-2.7.
 # Over the fourfold range below the filter's band, that is a factor of 20; star fields reach 5.

@@ -34,10 +34,6 @@ DO_NOT_APPLY = {
         "It needs a companion at 1.5 FWHM to be missed until the second pass.",
         AssertionError,
     ),
-    "test_iterative_psf_photometry_compound[all]": (
-        "It subtracts 5×5 pixels of stars of FWHM 4, and needs the wings that remain to be missed.",
-        AssertionError,
-    ),
     "test_iterative_psf_photometry_mode_all": (
         "It needs the residuals of its first, blended fits to be missed in an image without noise.",
         AssertionError,
@@ -70,6 +66,6 @@ def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if "DAOStarFinder" in inspect.getsource(item.function)]
     for item in items:
         assert item.module.DAOStarFinder is DAOStarFinder
-        if known := DO_NOT_APPLY.get(item.name) or DO_NOT_APPLY.get(item.originalname):
-            reason, error = known
+        if item.originalname in DO_NOT_APPLY:
+            reason, error = DO_NOT_APPLY[item.originalname]
             item.add_marker(pytest.mark.xfail(reason=reason, raises=error, strict=True))
