@@ -9,6 +9,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+import photutils
 from astropy.table import QTable
 from numpy.typing import NDArray
 from photutils.detection import DAOStarFinder
@@ -78,10 +79,19 @@ def _search_image(rng: np.random.Generator, picture: Path | None, overwrite: boo
         "NeymanPearsonFinder, n_spurious=2": inspection.catalog(n_spurious=2),
         "DAOStarFinder, 5σ": DAOStarFinder(5.0, _FWHM)(image),
         "DAOStarFinder, 3σ": DAOStarFinder(3.0, _FWHM)(image),
+        "DAOStarFinder, 5σ, tuned": _tuned_daofind()(image),
     }
     _say_scores({name: _score(_pixels(rows), stars, _FWHM) for name, rows in catalogs.items()})
     if picture:
         outputs.save_overview(inspection, picture, overwrite)
+
+
+def _tuned_daofind() -> DAOStarFinder:
+    """Return it at its deepest: with a wide kernel, and without its cuts on shape."""
+    if photutils.__version__.startswith("2."):
+        bounds = {"sharplo": -np.inf, "sharphi": np.inf, "roundlo": -np.inf, "roundhi": np.inf}
+        return DAOStarFinder(5.0, _FWHM, sigma_radius=4, **bounds)
+    return DAOStarFinder(5.0, _FWHM, sigma_radius=4, sharpness_range=None, roundness_range=None)
 
 
 def _search_sky(rng: np.random.Generator) -> None:

@@ -21,6 +21,7 @@ def test_demo(command):
     ours, theirs = table["NeymanPearsonFinder, 5σ"], table["DAOStarFinder, 5σ"]
     assert sum(ours[:2]) == sum(theirs[:2]) == 200
     assert ours[0] > 1.5 * theirs[0]
+    assert ours[0] >= table["DAOStarFinder, 5σ, tuned"][0] > 1.5 * theirs[0]
     # A Poisson count of mean 2 passes 8 once in 4,000 runs.
     assert table["NeymanPearsonFinder, n_spurious=2"][2] <= 8
     found, missed, false = table["HealpixFinder, n_spurious=2"]

@@ -42,6 +42,9 @@ _SWEEPS = 3
 # Limits to the cost by which hits are rarer than stars. At first they are a little rarer.
 _LEAST_ODDS, _MOST_ODDS, _FIRST_ODDS = -2.0, 10.0, 6.0
 
+# A hit that passes for a star is as bad as so many stars that are missed.
+_FALSE_ROW = 3.0
+
 # Under a steep filter, a reflection makes peaks this many FWHM into the image.
 _RIM = 1.5
 
@@ -86,7 +89,7 @@ class Fit:
             return np.inf
         hits = np.count_nonzero((self.entries["kind"] == LOST) & (self.entries["rival"] == HIT))
         stars = np.count_nonzero(self.entries["kind"] == POINT)
-        odds = 2 * np.log((stars + np.exp(_FIRST_ODDS / 2)) / (hits + 1))
+        odds = 2 * np.log((stars + np.exp(_FIRST_ODDS / 2)) / (_FALSE_ROW * hits + 1))
         return float(np.clip(odds, _LEAST_ODDS, _MOST_ODDS))
 
     def cells(self, capacity: int) -> Cells:
