@@ -22,9 +22,12 @@ _SEGMENT_FWHM, _LEAST_SEGMENT_FWHM = 16.0, 7.0
 # More segments than this no longer improve the filter.
 _MOST_SEGMENTS = 120
 
-# A background is white if treating it so costs under this share of S/N, beyond chance. What is
-# left of stars and of their sky can seem to cost as much, and a coloured fit is far slower.
-_WHITE_LOSS = 0.02
+# A background is white if treating it so costs under this share of S/N, beyond chance. What stars
+# leave at large scales can seem to cost the second, and a coloured fit is far slower.
+_WHITE_LOSS, _LARGE_SCALE_LOSS = 0.005, 0.02
+
+# The small scales are white if their power falls by less than this factor.
+_FLAT = 1.2
 
 # Unresolved stars have the spectrum of one star, and dust one that is steeper by about q**-2.7.
 # Over the fourfold range below the filter's band, that is a factor of 20; star fields reach 5.
@@ -76,7 +79,9 @@ def measure_spectrum(
     # A step in the spectrum would make the filter ring.
     power[1:-1] = np.exp(np.convolve(np.log(power), [0.2, 0.6, 0.2], "valid"))
     spectrum = Spectrum(np.r_[0, q], np.r_[power[0] ** 2 / power[1], power])
-    if _is_white(trusted_power(spectrum, model, q), source * modes, samples):
+    is_flat = spectrum(np.pi / 2) < _FLAT * spectrum(np.pi)
+    loss = _loss_if_white(trusted_power(spectrum, model, q), source * modes, samples)
+    if loss < (_LARGE_SCALE_LOSS if is_flat else _WHITE_LOSS):
         return Spectrum.white(float(np.average(power, weights=source * modes)))
     return spectrum
 
@@ -165,7 +170,8 @@ def _segment_weights(power: NDArray, modes: NDArray, q_fwhm: NDArray) -> NDArray
     return np.minimum(loudness, 1e50) ** -3.0
 
 
-def _is_white(power: NDArray, signal: NDArray, samples: NDArray) -> bool:
+def _loss_if_white(power: NDArray, signal: NDArray, samples: NDArray) -> float:
+    """Return the share of the S/N that the filter for white noise loses, beyond chance."""
     weights = signal / signal.sum()
     loss = 1 - 1 / np.sqrt(np.sum(weights * power) * np.sum(weights / power))
-    return bool(loss < _WHITE_LOSS + np.sum(weights / samples))
+    return float(loss - np.sum(weights / samples))
