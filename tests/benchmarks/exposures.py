@@ -21,7 +21,7 @@ from tests.engine import exposures
 from tests.engine.experiments import positions
 from tests.engine.observed import rms, without_sky
 
-PURITY = 0.98
+PURITIES = (0.95, 0.98)
 
 
 def ours(exposure, snr):
@@ -48,9 +48,9 @@ def extractor(exposure, sigmas, minarea=1, cell=64, clean=True):
 
 
 def tuned_daofind():
-    for radius, sharpest in product((1.5, 2.5, 4), (0.7, 0.8, 0.9, 1.0)):
-        ranges = {"sharpness_range": (0.2, sharpest), "min_separation": 1}
-        yield partial(daofind, sigmas=2.5, sigma_radius=radius, **ranges)
+    for radius, sharpest, oval in product((1.5, 2.5, 4), (0.7, 0.8, 0.9, 1.0), (0.5, 1.0)):
+        ranges = {"sharpness_range": (0.2, sharpest), "roundness_range": (-oval, oval)}
+        yield partial(daofind, sigmas=2.5, sigma_radius=radius, min_separation=1, **ranges)
 
 
 def tuned_extractor():
@@ -64,14 +64,15 @@ def compare(folder, name):
     counts = (exposures.real_and_share(*exposures.tally(frames, find)) for find in plain)
     cells = [f"{real:.0f} ({share:.1%})" for real, share in counts]
     for finds in ([partial(ours, snr=3.5)], tuned_daofind(), tuned_extractor()):
-        most = max(exposures.most_at(PURITY, *exposures.tally(frames, find)) for find in finds)
-        cells.append(f"{most:.0f}")
+        tallies = [exposures.tally(frames, find) for find in finds]
+        most = (max(exposures.most_at(purity, *one) for one in tallies) for purity in PURITIES)
+        cells.append(", ".join(f"{count:.0f}" for count in most))
     print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(f"Real rows (and their share) at 5σ; then the most real rows at {PURITY:.0%}, tuned")
+    print(f"Real rows (and their share) at 5σ; then the most at purities {PURITIES}, tuned")
     print("| Set" + " | astropeaks | DAOStarFinder | sep" * 2 + " |")
     for name in sys.argv[1:] or exposures.SETS:
         compare(Path(os.environ["ASTROPEAKS_DATA"]), name)

@@ -28,7 +28,7 @@ def crowdsource(field):
     trim = len(field.psf) // 2 - 29
     model = psf.SimplePSF(field.psf[trim:-trim, trim:-trim])
     weight, flags = np.full(field.image.shape, optics.SKY**-0.5), np.zeros(field.image.shape, "i8")
-    stars = crowdsource_base.fit_im(field.image, model, weight=weight, dq=flags)["stars"]
+    stars = crowdsource_base.fit_im(field.image, model, weight=weight, dq=flags)[0]
     names = {"x_centroid": "y", "y_centroid": "x", "x_centroid_err": "dy"}
     names |= {"psf_flux": "flux", "psf_flux_err": "dflux"}
     table = Table({ours: stars[theirs] for ours, theirs in names.items()})

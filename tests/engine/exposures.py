@@ -22,7 +22,7 @@ class Exposure:
     def __post_init__(self):
         known = np.isfinite(self.witness)
         self.covered = ndimage.minimum_filter(known, 9, mode="constant")
-        smooth = ndimage.gaussian_filter(np.nan_to_num(self.witness), 0.3 * self.fwhm)
+        smooth = ndimage.gaussian_filter(np.nan_to_num(self.witness), 0.25 * self.fwhm)
         # The lower side of the distribution is the freer of stars.
         low, middle = np.percentile(smooth[known], [16, 50])
         top = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > middle + 3 * (middle - low))
@@ -53,11 +53,15 @@ def _read(paths):
 
 
 def _shifted_on_to(target, other):
-    """Move a frame by the whole pixels that make its stars fall on another's."""
+    """Move a frame so that its stars fall on another's. The medians keep hot pixels out of it."""
     one, two = (ndimage.median_filter(without_sky(image), 3) for image in (target, other))
-    match = fft.irfft2(fft.rfft2(one) * fft.rfft2(two).conj(), one.shape)
-    shift = (np.unravel_index(match.argmax(), match.shape) + np.array(one.shape) // 2) % one.shape
-    return ndimage.shift(without_sky(other), shift - np.array(one.shape) // 2, order=0, cval=np.nan)
+    match = fft.fftshift(fft.irfft2(fft.rfft2(one) * fft.rfft2(two).conj(), one.shape))
+    top = np.unravel_index(match.argmax(), match.shape)
+    shift = np.subtract(top, np.array(one.shape) // 2).astype(float)
+    for axis, step in enumerate(np.eye(2, dtype=int)):
+        before, here, after = (match[*(top + k * step)] for k in (-1, 0, 1))
+        shift[axis] += (after - before) / (4 * here - 2 * before - 2 * after)
+    return ndimage.shift(without_sky(other), shift, cval=np.nan)
 
 
 def exotic(folder):
@@ -88,7 +92,8 @@ def m2(folder):
 def wfpc2(folder):
     (blue, _), (green, _) = _read(folder.glob("ubai*"))
     y, x = np.indices(green.shape)
-    return [Exposure(green, 1.8, without_sky(blue), (x < 50) | (y < 60))]  # these see no sky
+    dark = (x < 50) | (y < 60)  # these pixels see no sky
+    return [Exposure(green, 1.8, np.where(dark, np.nan, _shifted_on_to(green, blue)), dark)]
 
 
 SETS = {load.__name__: load for load in (exotic, decam, m2, wfpc2)}
