@@ -94,12 +94,16 @@ class Overlap:
         # The small addition breaks the tie between equal templates.
         fields = np.r_[draws, -draws] * np.sqrt(np.maximum(values, 0) + 1e-8) @ axes.T
         shares = np.empty((len(correlation), len(_LEVELS)))
+        bend = self.table[..., 0] - self.table[..., 1]  # the covariance of the fields' slopes
         for own, alike in enumerate(correlation):
             scatter = np.delete(fields - fields[:, [own]] * alike, own, axis=1)
-            others = np.delete(alike, own)
+            # A peak is more curved than other places of its height, which favours narrow templates;
+            # and another template gains a little by peaking in a place of its own.
+            follows = bend[own] / max(bend[own, own], 1e-300)
+            slopes = follows * bend[own] / np.maximum(np.diag(bend), 1e-300)
+            others, gain = (np.delete(a, own) for a in (alike, 2 * (follows - alike) + 1 - slopes))
             for n, height in enumerate(_LEVELS + 1 / _LEVELS):  # the mean of those above a level
-                # Another template gains a little by peaking in a place of its own.
-                mean = others * height + (1 - others**2) / height
+                mean = others * height + gain / height
                 shares[own, n] = np.mean((mean + scatter < height).all(axis=1))
         return shares
 
