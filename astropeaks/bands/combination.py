@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.bands.covariance import cross_spectra
+from astropeaks.bands.covariance import at_one_correlation, cross_spectra
 from astropeaks.bands.fourier import grid_for
 from astropeaks.bands.gaps import most_probable
 from astropeaks.bands.stamps import at_pixels, draw, read
@@ -50,10 +50,10 @@ class Combination:
         self.views, self.gaps = views, np.logical_or.reduce([view.lacking for view in views])
         self.grid = grid_for(self.gaps.shape, tuple(view.profile for view in views))
         self._take_out(Strays.of(views))
-        self.mixer = self._measured()
+        self.mixer = self._unshared() or self._measured(self._quiet)
         if self.mixer.cancels and len(self.strays):
             self._take_out(self.strays.refitted(self.mixer, self._quiet))
-            self.mixer = self._measured()
+            self.mixer = self._measured(self._quiet)
         unknown = np.ones(self.grid.padded, bool)
         unknown[self.grid.inner] = self.gaps
         if self.mixer.cancels and _is_near(unknown, core, round(_REACH * self.grid.fwhm)):
@@ -67,8 +67,22 @@ class Combination:
         self._rests = np.array([self.grid.pad(_filled(rest, self.gaps)) for rest in rests])
         self._quiet = fft.rfft2(self._rests)
 
-    def _measured(self) -> Mixer:
-        return Mixer(self.grid, cross_spectra(self.grid, self.views, self._quiet, self.gaps))
+    def _measured(self, modes: NDArray) -> Mixer:
+        return Mixer(self.grid, cross_spectra(self.grid, self.views, modes, self.gaps))
+
+    def _unshared(self) -> Mixer | None:
+        """Return the mixer of a detector's images that share little but their stars.
+
+        Each band's own fit shows its noise. In a crowd the strays would not, since the bands divide
+        a blend in different ways.
+        """
+        if not all(view.background.model.artefacts for view in self.views):
+            return None
+        left = [self.grid.pad(_filled(view.left, self.gaps)) for view in self.views]
+        mixer = self._measured(fft.rfft2(left))
+        if mixer.cancels:
+            return None
+        return Mixer(self.grid, at_one_correlation(mixer.covariance, self.grid, self.views))
 
     def in_sums(self, fluxes: NDArray) -> tuple[NDArray, float]:
         """Return a spectrum as sums over the bands' pixels, scaled to a norm of 1, and the norm."""

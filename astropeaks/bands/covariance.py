@@ -57,6 +57,17 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
     return _guarded(spectra, grid.ring_q, views)
 
 
+def at_one_correlation(spectra: NDArray, grid: Grid, views: Sequence[View]) -> NDArray:
+    """Return a covariance with each band's own spectrum, and one correlation for each pair.
+
+    Weights that followed the chance scatter from ring to ring would ring about bright stars.
+    """
+    rms = np.sqrt(np.transpose([_own_spectrum(view, grid.ring_q) for view in views]))
+    shape = rms[:, :, None] * rms[:, None]
+    weights = grid.ring_modes * np.sum((grid.ring_beams / rms) ** 2, axis=1)
+    return shape * np.average(spectra / shape, axis=0, weights=weights)
+
+
 class SameData(ValueError):
     """Some bands, whose places in the list are the argument, hold the same noise."""
 

@@ -46,6 +46,8 @@ class View:
     ----------
     data : ndarray
         NaN where the band has none, or the engine refused them.
+    left : ndarray
+        `data` without its sky and all that was fitted.
     lacking : ndarray of bool
         Where it has no data.
     sources : ndarray of dtype PEAK
@@ -57,6 +59,7 @@ class View:
     """
 
     data: NDArray
+    left: NDArray
     lacking: NDArray
     error: NDArray | None
     sources: NDArray
@@ -124,9 +127,8 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     error = None if image.error is None else np.asarray(image.error[:, :])
     lacking = ~good | _filled(refused & good, values)
     unit = scale / (layer.peak * area)
-    return View(
-        data, lacking, error, sources, np.nan_to_num(residual), noise, found.background, unit
-    )
+    left, residual = (found.maps.unfiltered / scale).astype(np.float32), np.nan_to_num(residual)
+    return View(data, left, lacking, error, sources, residual, noise, found.background, unit)
 
 
 def _off_rim(peaks: NDArray, image: Image, fwhm: float) -> NDArray:

@@ -36,8 +36,8 @@ def with_stars(image, psf, places, fluxes):
     return image
 
 
-def recovered(table, places):
-    return cKDTree(np.c_[table["x_centroid"], table["y_centroid"]]).query(places)[0] < 1.5
+def recovered(table, places, radius=1.5):
+    return cKDTree(np.c_[table["x_centroid"], table["y_centroid"]]).query(places)[0] < radius
 
 
 def found_in_each(folder, box):
@@ -45,7 +45,9 @@ def found_in_each(folder, box):
     frames = on_one_grid(folder, box)
     places = lattice(min(frames[0].shape), 28)
     seen = [NeymanPearsonFinder(fwhm=2.8).inspect(frame) for frame in frames]
-    fluxes = [4.5 * np.median(one.catalog()["psf_flux_err"]) for one in seen]
+    # The S/N is that of the open sky, and a place that has a star already would prove nothing.
+    fluxes = [4.5 * np.percentile(one.catalog()["psf_flux_err"], 3) for one in seen]
+    places = places[~np.any([recovered(one.catalog(), places, 3) for one in seen], axis=0)]
     g, r = (
         with_stars(frame, one.psf, places, np.full(len(places), flux))
         for frame, one, flux in zip(frames, seen, fluxes, strict=True)

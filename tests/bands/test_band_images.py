@@ -149,7 +149,8 @@ def test_tiles_and_processes_leave_no_trace():
 def test_each_source_gets_its_size_and_that_size_s_flux(several_bands):
     cores, places = np.array([1.0, 3.0, 8.0]), lattice(1000, 160)
     own = np.arange(len(places)) % 3
-    fluxes = np.array([20 * flux_error(3, core=core) for core in cores])
+    snr = 20 / np.sqrt(2 if several_bands else 1)  # of each band, so 20 in what is searched
+    fluxes = np.array([snr * flux_error(3, core=core) for core in cores])
     shape = 1000, 1000
     light = sum(clusters(shape, places[own == n], fluxes[n], 3, cores[n]) for n in range(3))
     profiles, data = [BetaProfile(core) for core in cores], light + noise(2, 1000, 4)
@@ -164,8 +165,8 @@ def test_each_source_gets_its_size_and_that_size_s_flux(several_bands):
     assert np.median(rows["psf_flux"] / fluxes[own]) == pytest.approx(1, abs=0.07)
 
 
-def test_two_real_bands_are_deeper_than_either(real_data):
-    counts = band_m2.found_in_each(real_data, np.s_[30:630, 1300:2000])
+def test_two_real_bands_are_deeper_than_either_beside_a_crowd_and_a_bright_star(real_data):
+    counts = band_m2.found_in_each(real_data, np.s_[850:1450, 650:1250])
     assert counts["both"] > 1.15 * max(counts["g"], counts["r"])
 
 

@@ -45,11 +45,11 @@ def false():
         "three spectra": ({"seds": [-2, 0, 2]}, {"seds": [(1, 1, 1), (1, 0.5, 0), (0, 0.5, 1)]}),
         "three sizes": [
             {"profile": [BetaProfile(core * unit, cut=5) for core in (0.5, 1.5, 3)]}
-            for unit in (20 * u.arcmin, 1)
+            for unit in (8 * u.arcmin, 1)
         ],
     }
     for name, (sphere, flat) in cases.items():
-        in_maps = sum(trials.false_rows(skies.WIDE, 128, 100, seed=n, **sphere) for n in range(4))
+        in_maps = sum(trials.false_rows(skies.LFI, 256, 100, seed=n, **sphere) for n in range(4))
         finder = MultiBandFinder(n_spurious=100, **flat)
         images = (band_images.noise(3, 1024, seed) for seed in range(4))
         in_images = sum(len(finder(list(map(Band, data, (2.5, 3, 4.5))))) for data in images)
