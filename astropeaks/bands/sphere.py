@@ -24,7 +24,7 @@ from astropeaks.healpix.geometry.pixels import pixel_at
 from astropeaks.healpix.geometry.tiling import Cell, Tiling
 from astropeaks.healpix.instrument.identify import Instrument, identify
 from astropeaks.healpix.instrument.planck import channel_at, channel_of
-from astropeaks.healpix.layout import lay_out
+from astropeaks.healpix.layout import lay_out, warn_if_coarse
 from astropeaks.healpix.maps.masks import excluded_pixels
 from astropeaks.healpix.maps.ordering import warn_if_misordered
 from astropeaks.healpix.maps.sky import Sky, as_sky
@@ -50,6 +50,7 @@ class SkyBands:
                 instrument = identify(sky, band.fwhm, band.beam, band.frequency, band.pixel_window)
                 own.append(lay_out(sky.nside, instrument, None, None)[0])
             warn_if_misordered(sky)
+            warn_if_coarse(instrument, sky.nside)
             self.skies.append(sky)
             self.instruments.append(instrument)
         if mask is not None:

@@ -1,6 +1,5 @@
 """The finder for all-sky maps."""
 
-import math
 import os
 import warnings
 from concurrent.futures import Executor
@@ -21,11 +20,10 @@ from astropeaks.filters.extended import as_profiles
 from astropeaks.healpix.arguments import choose_criterion, latitude_cut
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import to_vectors
-from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.inspection import SkyInspection
 from astropeaks.healpix.instrument.beams import make_beam
 from astropeaks.healpix.instrument.identify import Instrument, identify
-from astropeaks.healpix.layout import lay_out, on_multipoles
+from astropeaks.healpix.layout import lay_out, on_multipoles, warn_if_coarse
 from astropeaks.healpix.maps.ordering import warn_if_misordered
 from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.maps.stokes import Stokes, gather
@@ -241,7 +239,7 @@ class HealpixFinder:
         cut, criterion = latitude_cut(galactic_cut), self._criterion()
         layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
         layout = layout.seeking(checked_sign(self.sign))
-        _warn_if_unresolved(instrument.beam.shape.fwhm, sky.nside)
+        warn_if_coarse(instrument, sky.nside)
         warn_if_misordered(sky)
         if positions is None:
             floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)
@@ -285,14 +283,3 @@ def _checked_vectors(positions: SkyCoord) -> np.ndarray:
             f"positions must be finite; {np.isnan(vectors[:, 0]).sum()} of them are not"
         )
     return vectors
-
-
-def _warn_if_unresolved(fwhm: float, nside: int) -> None:
-    if fwhm < pixel_size(nside):
-        beam, pixel = (60 * math.degrees(angle) for angle in (fwhm, pixel_size(nside)))
-        warnings.warn(
-            f"The beam ({beam:.3g}') is narrower than a pixel ({pixel:.3g}'), so sources have the "
-            "shape of the pixel window, and their positions and fluxes are rough.",
-            AstropyUserWarning,
-            stacklevel=5,
-        )

@@ -1,6 +1,7 @@
 """Choose the flat pixels for a map, and put its source, filter and spectrum in their terms."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -8,6 +9,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from astropeaks.engine import Model, margin
@@ -30,6 +32,9 @@ _LEAST_SHARPENED = 2.0
 # Under a beam of this many pixels most sources fill a single one, wherever in it they lie. The
 # mean pixel window is then too blunt a profile, and would raise their fluxes by up to 40%.
 _ONE_PIXEL = 0.5
+# Under this many pixels, the filter passes what the resampling aliases. The noise is then higher on
+# the pixels' centres than between them, and has more high peaks than its mean would give.
+_COARSE = 1.5
 # A beam wider than this is a large part of a patch, whose projection then distorts it.
 WIDEST_BEAM = math.radians(10.0)
 # A beam is known far better than an optical PSF. What is left is the aliasing of HEALPix pixels.
@@ -143,6 +148,19 @@ def lay_out(
         gridded.solid_angle / wider.solid_angle,
     )
     return layout, tiling
+
+
+def warn_if_coarse(instrument: Instrument, nside: int) -> None:
+    """Say so if a map's pixels are too large for the false rate to hold."""
+    beam, pixel = (60 * math.degrees(a) for a in (instrument.beam.shape.fwhm, pixel_size(nside)))
+    if beam < _COARSE * pixel:
+        warnings.warn(
+            f"The beam ({beam:.3g}') is {'narrower' if beam < pixel else 'little wider'} than a "
+            f"pixel ({pixel:.3g}'), so positions and fluxes are rough, and the false detections "
+            "may be up to four times those predicted.",
+            AstropyUserWarning,
+            stacklevel=5,
+        )
 
 
 def _gridder(nside: int, recorded: Shape, kernel: Any) -> Gridder:

@@ -4,6 +4,7 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks import BetaProfile, GNFWProfile, MultiBandFinder
 from tests.bands import band_skies as skies
@@ -25,6 +26,13 @@ def test_the_depth_of_the_exact_filter():
 @pytest.mark.parametrize("options", [{}, {"seds": [-2, 0, 2]}], ids=["one", "spectra"])
 def test_false_rows_are_as_many_as_asked(options):
     assert abs(trials.false_rows(WIDE, 128, 100, 10, **options) - 100) < 10 + 2.5 * np.sqrt(100)
+
+
+def test_a_band_with_coarse_pixels_is_warned_of():
+    maps = skies.empty_maps(WIDE, [128, 128, 64], 0)
+    bands = [channel.band(sky) for channel, sky in zip(WIDE, maps, strict=True)]
+    with pytest.warns(AstropyUserWarning, match=r"beam \(70'\) is little wider.*false detections"):
+        MultiBandFinder()(bands, skies.south_of(80))
 
 
 def test_ordering_frame_unit_and_mask_may_differ():

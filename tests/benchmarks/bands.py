@@ -17,6 +17,8 @@ from tests.benchmarks.sky_accuracy import data_folder, row
 from tests.benchmarks.speed import field, mebibytes, seconds
 from tests.healpix.skies import confirmed_beyond
 
+NSIDES = [256, 256, 512]  # which give each of the LFI beams about two pixels
+
 
 def show(label, figures):
     row(label, *(f"{name} {value:.4g}" for name, value in figures.items()))
@@ -36,7 +38,7 @@ def m2():
 
 
 def exact():
-    show("LFI, over the exact filter", trials.against_exact(skies.LFI, [256, 256, 512], 400))
+    show("LFI, over the exact filter", trials.against_exact(skies.LFI, NSIDES, 400))
 
 
 def false():
@@ -49,7 +51,7 @@ def false():
         ],
     }
     for name, (sphere, flat) in cases.items():
-        in_maps = sum(trials.false_rows(skies.LFI, 256, 100, seed=n, **sphere) for n in range(4))
+        in_maps = sum(trials.false_rows(skies.LFI, NSIDES, 100, 30, n, **sphere) for n in range(4))
         finder = MultiBandFinder(n_spurious=100, **flat)
         images = (band_images.noise(3, 1024, seed) for seed in range(4))
         in_images = sum(len(finder(list(map(Band, data, (2.5, 3, 4.5))))) for data in images)
