@@ -50,7 +50,6 @@ class SkyBands:
                 instrument = identify(sky, band.fwhm, band.beam, band.frequency, band.pixel_window)
                 own.append(lay_out(sky.nside, instrument, None, None)[0])
             warn_if_misordered(sky)
-            warn_if_coarse(instrument, sky.nside)
             self.skies.append(sky)
             self.instruments.append(instrument)
         if mask is not None:
@@ -82,7 +81,9 @@ class SkyBands:
         return float(density.to_value(u.sr**-1)) * self.pixel**2
 
     def floor(self, criterion: Criterion) -> Floor:
-        """Return how faint a peak the parts must report."""
+        """Return how faint a peak the parts must report; warn if the pixels cannot support it."""
+        for sky, instrument in zip(self.skies, self.instruments, strict=True):
+            warn_if_coarse(instrument, sky.nside, criterion)
         if criterion.name == "spurious_density":
             criterion = replace(criterion, value=criterion.value / self.pixel**2)
         return floor_for(criterion, self.skies[0], self.layouts[0], self.cut)

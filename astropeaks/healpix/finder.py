@@ -239,7 +239,7 @@ class HealpixFinder:
         cut, criterion = latitude_cut(galactic_cut), self._criterion()
         layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
         layout = layout.seeking(checked_sign(self.sign))
-        warn_if_coarse(instrument, sky.nside)
+        warn_if_coarse(instrument, sky.nside, criterion)
         warn_if_misordered(sky)
         if positions is None:
             floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from astropeaks.engine import Model, margin
+from astropeaks.engine import Criterion, Model, margin
 from astropeaks.filters.profiles import RadialProfile
 from astropeaks.filters.spectra import Spectrum, as_spectrum
 from astropeaks.healpix.geometry.gridding import FINEST_KNOTS, Gridder
@@ -150,10 +150,10 @@ def lay_out(
     return layout, tiling
 
 
-def warn_if_coarse(instrument: Instrument, nside: int) -> None:
-    """Say so if a map's pixels are too large for the false rate to hold."""
+def warn_if_coarse(instrument: Instrument, nside: int, criterion: Criterion) -> None:
+    """Say so if a map's pixels are wider than its beam, or too wide for a false rate to hold."""
     beam, pixel = (60 * math.degrees(a) for a in (instrument.beam.shape.fwhm, pixel_size(nside)))
-    if beam < _COARSE * pixel:
+    if beam < (1.0 if criterion.name == "snr" else _COARSE) * pixel:
         warnings.warn(
             f"The beam ({beam:.3g}') is {'narrower' if beam < pixel else 'little wider'} than a "
             f"pixel ({pixel:.3g}'), so positions and fluxes are rough, and the false detections "

@@ -32,7 +32,7 @@ def test_a_band_with_coarse_pixels_is_warned_of():
     maps = skies.empty_maps(WIDE, [128, 128, 64], 0)
     bands = [channel.band(sky) for channel, sky in zip(WIDE, maps, strict=True)]
     with pytest.warns(AstropyUserWarning, match=r"beam \(70'\) is little wider.*false detections"):
-        MultiBandFinder()(bands, skies.south_of(80))
+        MultiBandFinder(n_spurious=1)(bands, skies.south_of(80))
 
 
 def test_ordering_frame_unit_and_mask_may_differ():
