@@ -34,7 +34,7 @@ def test_demo(command):
 def test_without_healpy(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "healpy", None)
     outcome = command("demo", "--no-plot")
-    assert (outcome.status, len(scores(outcome.out))) == (0, 4)
+    assert (outcome.status, len(scores(outcome.out))) == (0, 5)
     assert "needs healpy" in outcome.out
     assert not list(Path().iterdir())
 

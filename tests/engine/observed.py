@@ -90,6 +90,7 @@ def shared_rows(image, fwhm):
     inspection = NeymanPearsonFinder(threshold, fwhm).inspect(image)
     ours, lost = positions(inspection.catalog()), inspection.lost
     on_hits = distances(theirs, positions(lost[lost["rival"] == "hit"])) < 1
+    on_hits &= distances(theirs, ours) > max(0.75 * fwhm, 1.5)  # a star under a hit keeps its row
     theirs = theirs[~on_hits]
     distance, nearest = cKDTree(ours).query(theirs)
     same_place = distance <= max(0.75 * fwhm, 1.5)
