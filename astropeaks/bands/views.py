@@ -109,7 +109,8 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     if not good.any():
         return None
     background = layer.background or learn(image, layer.model)
-    model, scale = replace(background.model, sign=0 if holes else 1), background.pixel_noise
+    model = replace(background.model, sign=0 if holes else 1, photometry=False)
+    scale = background.pixel_noise
     found = search(
         image, model, Floor(snr=SOURCE_LEVEL), background=background, maps=True, whole=True
     )

@@ -26,6 +26,9 @@ class Zone:
 
 def zones_of(views: dict[int, View], wanted: NDArray) -> Iterator[Zone]:
     """Yield zones that hold each pixel at most once, and between them all `wanted` with data."""
+    if not any(view.lacking.any() for view in views.values()):
+        yield Zone(list(views), np.ones(wanted.shape, bool))
+        return
     covered = ~np.logical_and.reduce([view.lacking for view in views.values()])
     fwhm = min(view.profile.fwhm for view in views.values())
     clear, present = (np.zeros(wanted.shape, np.int64) for _ in range(2))
