@@ -17,6 +17,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @every_notebook
 def test_runs_in_an_empty_folder_and_draws_what_is_committed(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

@@ -76,6 +76,7 @@ def test_holes_of_three_sizes():
     assert figures["flux"] == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.slow
 def test_clusters_are_told_from_radio_sources():
     # Planck's bands with everything six times as wide.
     channels = [Channel(c.ghz, 6 * c.arcmin, 6 * c.noise) for c in skies.HFI]
@@ -93,6 +94,7 @@ def test_the_profiles_are_those_of_their_formulae():
         np.testing.assert_allclose(ours, exact(4, ell), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_wmap(real_data):
     table = MultiBandFinder()(trials.wmap_bands(real_data), galactic_cut=8 * u.deg)
     rows, confirmed = confirmed_beyond(table, real_data / "sky", 30)

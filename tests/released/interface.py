@@ -7,6 +7,7 @@ the record of an earlier one.
 import argparse
 import inspect
 import json
+from functools import cache
 from importlib import import_module
 
 import astropy.units as u
@@ -60,6 +61,7 @@ def names():
     return found
 
 
+@cache
 def tables():
     rng, prior = np.random.default_rng(0), stats.uniform(0, 10)
     image = add_sources(rng.normal(size=(64, 64)), 30, 30, 50, 3)

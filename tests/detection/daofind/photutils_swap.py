@@ -30,10 +30,6 @@ DO_NOT_APPLY = {
         "Its source is one pixel of 1e20 at a FWHM of 2.5, which we reject as a hot pixel.",
         TypeError,
     ),
-    "test_iterative_mode_all_local_bkg_init_flux": (
-        "It needs a companion at 1.5 FWHM to be missed until the second pass.",
-        AssertionError,
-    ),
     "test_iterative_psf_photometry_mode_all": (
         "It needs the residuals of its first, blended fits to be missed in an image without noise.",
         AssertionError,

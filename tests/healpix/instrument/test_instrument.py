@@ -113,6 +113,7 @@ def test_a_channels_width_typed_as_fwhm_is_remarked_on(tmp_path):
     assert "includes the pixel" in identify(sky, 7.3 * u.arcmin, None, None, True).notes[1]
 
 
+@pytest.mark.slow
 def test_sources_in_plancks_real_beam_have_their_flux(real_data, tmp_path):
     """Each is drawn on pixels four times finer, which are then averaged."""
     window = fits.getdata(real_data / "sky" / "Bl_T_R3.01_fullsky_143x143.fits").field(0)
