@@ -40,7 +40,10 @@ DO_NOT_APPLY = {
     ),
 }
 if photutils.__version__.startswith("2."):
-    del DO_NOT_APPLY["test_min_separation"]
+    DO_NOT_APPLY["test_min_separation"] = (
+        "It needs a min_separation of 10 to drop some of 25 stars that are all farther apart.",
+        AssertionError,
+    )
     DO_NOT_APPLY["test_daostarfind"] = DO_NOT_APPLY["test_find"]
     DO_NOT_APPLY["test_daofind_inputs"] = (
         "It needs a map of thresholds to be refused, and we take one, as photutils 3 does.",
