@@ -1,20 +1,17 @@
 """The finder for flat images."""
 
-import warnings
 from concurrent.futures import Executor
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 from astropy.table import QTable
-from astropy.utils.exceptions import AstropyUserWarning
 from photutils.detection import DAOStarFinder, StarFinderBase
-from photutils.utils import exceptions
 
+from astropeaks.detection.advice import warn_of_rows
 from astropeaks.detection.beam import resolve_beam
 from astropeaks.detection.columns import plain
 from astropeaks.detection.daofind.arguments import OldAttributes, old_bounds, old_name
-from astropeaks.detection.daofind.thresholds import warn_if_mostly_noise
 from astropeaks.detection.inspection import Inspection
 from astropeaks.detection.observation import unpack
 from astropeaks.detection.selection import Run
@@ -399,23 +396,5 @@ def find_catalog(
     """Do as ``finder.find_stars``, warning included, but return an empty table in place of None."""
     run = Run.of(finder._settings, unpack(data, mask, error, wcs, polarization))
     rows = run.rows()
-    if not len(rows.peaks):
-        message = "No sources were found."
-        if not run.search.survey.area:
-            message = "No sources were found: every pixel is masked or not finite."
-        elif rows.cuts:
-            message = f"Sources were found, but none pass the cuts of {' and '.join(rows.cuts)}."
-        warnings.warn(message, exceptions.NoDetectionsWarning, stacklevel=3)
-    elif rows.n_misshapen > max(2 * len(rows.peaks), 10) and _has_default_ranges(finder):
-        message = (
-            f"The default sharpness and roundness ranges removed {rows.n_misshapen} sources and "
-            f"left {len(rows.peaks)}. Give their shape as psf, or turn the ranges off."
-        )
-        warnings.warn(message, AstropyUserWarning, stacklevel=3)
-    if rows.criterion.name == "threshold" and run.pixels is None:
-        warn_if_mostly_noise(rows.peaks["snr"], rows.decision, run.search)
+    warn_of_rows(run, rows)
     return run.table(rows)
-
-
-def _has_default_ranges(finder: NeymanPearsonFinder) -> bool:
-    return (finder.sharpness_range, finder.roundness_range) == (SHARPNESS, ROUNDNESS)

@@ -144,7 +144,7 @@ def warn_if_mostly_noise(snr: NDArray, decision: Decision, search: Search) -> No
             f"About {noise:,.0f} of the {len(snr):,} rows are noise: threshold comes to "
             f"an S/N of only {decision.snr:.2g}. Raise it, or give n_spurious instead."
         )
-        warnings.warn(message, AstropyUserWarning, stacklevel=4)
+        warnings.warn(message, AstropyUserWarning, stacklevel=5)
 
 
 def _nearest(places: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, ...]:
