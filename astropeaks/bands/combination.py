@@ -1,6 +1,6 @@
 """The bands of one zone: combined into an image for each spectrum, and measured at its peaks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,8 +64,11 @@ class Combination:
         rests = np.array([view.data for view in self.views])
         strays.add_to(rests, self.grid.profiles, -1.0)
         self.strays = strays
-        self._rests = np.array([self.grid.pad(_filled(rest, self.gaps)) for rest in rests])
+        self._rests = self._padded(rests)
         self._quiet = fft.rfft2(self._rests)
+
+    def _padded(self, images: Iterable[NDArray]) -> NDArray:
+        return np.array([self.grid.pad(_filled(image, self.gaps)) for image in images])
 
     def _measured(self, modes: NDArray) -> Mixer:
         return Mixer(self.grid, cross_spectra(self.grid, self.views, modes, self.gaps))
@@ -78,8 +81,7 @@ class Combination:
         """
         if not all(view.background.model.artefacts for view in self.views):
             return None
-        left = [self.grid.pad(_filled(view.left, self.gaps)) for view in self.views]
-        mixer = self._measured(fft.rfft2(left))
+        mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
         if mixer.cancels:
             return None
         return Mixer(self.grid, at_one_correlation(mixer.covariance, self.grid, self.views))

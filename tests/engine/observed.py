@@ -90,13 +90,12 @@ def shared_rows(image, fwhm):
     inspection = NeymanPearsonFinder(threshold, fwhm).inspect(image)
     ours, lost = positions(inspection.catalog()), inspection.lost
     on_hits = distances(theirs, positions(lost[lost["rival"] == "hit"])) < 1
-    on_hits &= distances(theirs, ours) > max(0.75 * fwhm, 1.5)  # a star under a hit keeps its row
-    theirs = theirs[~on_hits]
     distance, nearest = cKDTree(ours).query(theirs)
     same_place = distance <= max(0.75 * fwhm, 1.5)
+    on_hits &= ~same_place  # a star under a hit keeps its row
     between = np.linspace(theirs, ours[nearest], 9)
     line = ndimage.map_coordinates(level, [between[..., 1], between[..., 0]], order=1)
     same_top = (distance <= 3 * fwhm) & (line.min(axis=0) > 0.75 * line.max(axis=0))
-    same_star = same_place | (same_top & (line[0] > 4 * threshold))
+    same_star = same_place | (same_top & (line[0] > 4 * threshold) & ~on_hits)
     counts = {"same place": same_place.sum(), "same star": same_star.sum()}
-    return {"theirs": len(theirs), "on hits": on_hits.sum(), "ours": len(ours), **counts}
+    return {"theirs": np.sum(~on_hits), "on hits": on_hits.sum(), "ours": len(ours), **counts}
