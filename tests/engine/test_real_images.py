@@ -62,3 +62,9 @@ def test_saturated_stars_beside_one_another_have_their_rows(real_data):
     image = observed.load(real_data, "M6707HH")
     rows = positions(NeymanPearsonFinder(fwhm=2.1)(image))
     assert distances([[459.2, 656.0], [453.8, 653.2], [454.6, 645.6]], rows).max() < 1.5
+
+
+def test_a_cut_out_whose_stars_give_no_profile(real_data):
+    image = observed.load(real_data, "spitzer_example_image")
+    stamp = (image - np.median(image))[200:264, 200:264]
+    assert 40 <= len(NeymanPearsonFinder(5 * observed.rms(image), 1.8)(stamp)) <= 65

@@ -89,6 +89,8 @@ def learn_psf(spots: Spots, guess: GaussianProfile, image_shape: tuple[int, int]
     if not (table.sum() > 0 and table[0].max() < table.max() / 2):
         return Psf(guess, None, "gaussian", stars[:0])
     drawn = ImageProfile(table, stack.oversampling, _FAR_WINGS)
+    if len(drawn._core[1].T) < 3 or not 0.5 < drawn.widths[1] / stack.fwhm < 2:
+        return Psf(guess, None, "gaussian", stars[:0])
     return Psf(drawn, _variation(drawn, locus, image_shape) if locus.degree else None, kind, stars)
 
 

@@ -1,9 +1,41 @@
-"""Regions that hold one value, and whether the rest of an image has noise."""
+"""Wild pixels, regions that hold one value, and whether the rest of an image has noise."""
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.regions import Regions
+
+# Pixels this many times the image's spread from its level are examined. They are wild if they jump
+# there by this factor more than a star's edge would, and differ among themselves by less.
+_FAR, _JUMP = 1e3, 30.0
+
+
+def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile: Profile) -> bool:
+    """Mask markers such as -999 or 2³¹, which have no light about them; say if there were any.
+
+    They would otherwise use up the precision of every sum that they enter.
+    """
+    with np.errstate(over="ignore"):
+        low, high = np.float64(level) + _FAR * np.array([-spread, spread])
+    if low <= image.min() and image.max() <= high:
+        return False
+    rows, columns = np.nonzero(((image < low) | (image > high)) & ~bad)
+    if not len(rows):
+        return False
+    width = image.shape[1] + 1
+    regions = Regions.of(rows * width + columns, width)
+    excess = np.abs(image[rows, columns].astype(float) / 2 - level / 2)
+    least, most = np.full(len(regions.areas), np.inf), np.zeros(len(regions.areas))
+    np.minimum.at(least, regions.labels, excess)
+    np.maximum.at(most, regions.labels, excess)
+    beside = profile.on_grid(np.array([-1.0, 1.0]), np.zeros(1)).min()
+    is_wild = (least * beside / _JUMP / _FAR > spread / 2) & (most / _JUMP < least)
+    wild = is_wild[regions.labels]
+    bad[rows[wild], columns[wild]] = True
+    return bool(wild.any())
 
 
 def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:

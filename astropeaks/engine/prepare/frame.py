@@ -11,14 +11,18 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
 from astropeaks.engine.prepare.grain import Grain, grain_of
 from astropeaks.engine.prepare.islands import find_islands, level_islands
+from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
 
 # Sky cells this wide take a source's own light for sky by under 1%.
 _SKY_CELL_FWHM, _SKY_CELL_PIXELS = 10.0, 24.0
 
-# Noise below this share of the brightest pixel is lost in single-precision rounding.
+# An image without noise is given this share of its brightest pixel, which single precision keeps.
 _PRECISION = 1e-6
+
+# Texture below this share of the brightest pixel is taken for rounding, and not for noise.
+_LEAST_NOISE = 1e-11
 
 # Squares of larger values would overflow in single precision.
 _LARGEST = 1e14
@@ -133,7 +137,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     inner = (slice(pad, pad + shape[0]), slice(pad, pad + shape[1]))
     data, bad = np.zeros(padded, np.float32), np.ones(padded, bool)
     bad[inner] = _unusable(image)
-    scale = _normalise(image.data, bad, data, inner)
+    scale = _normalise(image.data, bad, data, inner, model.profile)
     if model.polarity < 0:
         np.negative(data, out=data)
     # Resampling leaves no steps.
@@ -156,13 +160,15 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
         error[inner] = np.minimum(
             np.where(bad[inner], 0, image.error) / np.float64(scale), _LARGEST
         )
-    precision = _floor(data)
-    floor = max(precision, grain.least_noise(model.profile.area))
+    highest = max(float(data.max()), -float(data.min()), _PRECISION)
+    noisy = noisy and bool(grain.step or np.median(rms) > _LEAST_NOISE * highest)
+    least = highest * (_LEAST_NOISE if noisy else _PRECISION)
+    floor = max(least, grain.least_noise(model.profile.area))
     rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
     noise = mesh.interpolate(ndimage.maximum_filter(np.maximum(median_filter(rms), floor), 3))
     origin = image.origin[0] - pad, image.origin[1] - pad
     cells = mesh, rms, count / mesh.cell_area
-    kind = bool(np.median(rms) > precision), grain, bool(islands)
+    kind = noisy, grain, bool(islands)
     frame = Frame(data, bad, error, pad, shape, inner, scale, *cells, noise, floor, *kind, origin)
     return frame.with_core(image.core)
 
@@ -184,10 +190,6 @@ def _fast(size: int) -> int:
     return int(fft.next_fast_len(size, real=True))
 
 
-def _floor(data: NDArray) -> float:
-    return _PRECISION * max(float(data.max()), -float(data.min()), _PRECISION)
-
-
 def _unusable(image: Image) -> NDArray:
     bad = ~np.isfinite(image.data)
     if image.mask is not None:
@@ -199,7 +201,9 @@ def _unusable(image: Image) -> NDArray:
     return bad
 
 
-def _normalise(source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box) -> float:
+def _normalise(
+    source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box, profile: Profile
+) -> float:
     """Write `source` less a typical value, over a typical spread, and return the spread."""
     bad, out, factor = padded_bad[inner], padded[inner], 1.0
     sparse = tuple(slice(None, None, max(1, size // 24)) for size in source.shape)
@@ -212,9 +216,11 @@ def _normalise(source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box
     halves = np.sort(sample.astype(float)) / 2
     middle = halves[halves.size // 2]
     spread = halves[halves.size * 9 // 10] - halves[halves.size // 10]
+    if spread > 0 and artefacts.mask_wild(source, bad, 2 * middle, spread, profile):
+        halves = np.sort(np.r_[source[sparse][~bad[sparse]].astype(float) / 2, middle])
     top = max(halves[-1] - middle, middle - halves[0])
-    if spread <= top * 1e-6:  # most of the image is empty, so the sample may miss the rest
-        spread = float(np.abs(source[~bad].astype(float) / 2 - middle).max())
+    if spread <= top * _LEAST_NOISE:  # most of the image is empty, so the sample may miss the rest
+        spread = float(np.abs(source[~bad].astype(float) / 2 - middle).max(initial=0))
     # A power of two scales without rounding.
     scale = float(np.ldexp(1.0, np.clip(np.frexp(spread)[1], -1000, 1023)))
     single = source.dtype.kind == "f" and source.dtype.itemsize <= 4 and 1e-30 < scale < 1e30
