@@ -14,17 +14,17 @@ from astropeaks.engine.decision.criteria import (
     decide,
     merge_seams,
 )
-from astropeaks.engine.extraction.crowd import RESOLUTION
-from astropeaks.engine.extraction.photometry import APERTURE
-from astropeaks.engine.extraction.rounds import SOURCE_LEVEL
+from astropeaks.engine.fitting.solver import RESOLUTION
+from astropeaks.engine.measuring.ideal import APERTURE
+from astropeaks.engine.fitting.rounds import SOURCE_LEVEL
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.flags import Flag
-from astropeaks.engine.learning.calibration import Background, learn
-from astropeaks.engine.learning.keeping import Calibration
-from astropeaks.engine.learning.width import measure_fwhm
+from astropeaks.engine.calibration import Calibration as Background, learn
+from astropeaks.engine.reference import Reference as Calibration
+from astropeaks.engine.psf.width import measure_fwhm
 from astropeaks.engine.model import Model
-from astropeaks.engine.peaks import PEAK
+from astropeaks.engine.measuring.peaks import PEAK
 from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, search
 from astropeaks.engine.prepare.frame import Box, Image
 from astropeaks.engine.prepare.mosaic import has_mosaic, without_mosaic

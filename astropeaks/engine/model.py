@@ -16,8 +16,8 @@ _FILTER_REACH = 6.0
 # than searched with tiles of thousands of pixels.
 SMALLEST_FWHM, LARGEST_FWHM, LARGEST_KERNEL = 0.1, 100.0, 1601
 
-# An assumed profile leaves this much of a real star: 1.4% at 1.3 FWHM, as the doubt falls off.
-DEFAULT_DOUBT = 0.1
+# An assumed profile leaves this much of a real star: 1.4% at 1.3 FWHM, as the error falls off.
+DEFAULT_PSF_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Model:
         Whether to expect knots of diffuse light even where the spectrum shows no sign of it.
     variation : Variation, optional
         How the source changes over the image.
-    doubt : float
+    psf_error : float
         The rms of what is left when a source is subtracted, as a share of its amplitude.
     gain : float, optional
         Photons to a unit of the data, for the stated errors. By default they follow the next.
@@ -56,7 +56,7 @@ class Model:
     sign : {1, -1, 0}
         Whether peaks are sought, or holes, or both. Holes have negative amplitudes.
     learning : {"nothing", "errors", "profile"}
-        What the image's stars are to tell: `doubt` and `photon_variance`, or the profile too.
+        What the image's stars are to tell: `psf_error` and `photon_variance`, or the profile too.
     photometry : bool
         Whether each peak's χ², shape and aperture flux are wanted.
     """
@@ -69,7 +69,7 @@ class Model:
     profile_error: float = 0.1
     diffuse: bool = False
     variation: Variation | None = None
-    doubt: float = DEFAULT_DOUBT
+    psf_error: float = DEFAULT_PSF_ERROR
     gain: float | None = None
     photon_variance: float = 0.0
     rivals: bool = True

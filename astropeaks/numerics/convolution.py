@@ -117,3 +117,19 @@ def _add_taps(total: NDArray, values: NDArray, stride: int, weights: NDArray, co
         wd = weights[min(k + 3, last)] * np.float32(k + 3 <= last)
         for x in range(count):
             total[x] += wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
+
+
+@compiled
+def correlate_at(image: NDArray, kernel: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    """Correlate with a square kernel at some pixels; beyond the array lies zero."""
+    out, half = np.zeros(len(rows)), len(kernel) // 2
+    for n in range(len(rows)):
+        left, right = max(columns[n] - half, 0), min(columns[n] + half + 1, image.shape[1])
+        start, first = np.uint64(left), np.uint64(left - columns[n] + half)
+        total = np.float32(0)
+        for y in range(max(rows[n] - half, 0), min(rows[n] + half + 1, image.shape[0])):
+            k = y - rows[n] + half
+            for i in range(right - left):
+                total += image[y, start + np.uint64(i)] * kernel[k, first + np.uint64(i)]
+        out[n] = total
+    return out

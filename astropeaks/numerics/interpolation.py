@@ -27,8 +27,7 @@ def _lagrange() -> NDArray:
 _WEIGHTS = _lagrange()
 SLOPE, BEND = _WEIGHTS[_PLACES // 2, 1:]
 
-# Directions in which to sample a circle.
-COS, SIN = np.cos(np.arange(24) * np.pi / 12), np.sin(np.arange(24) * np.pi / 12)
+_MOST_STEPS = 12
 
 Shape = tuple[float, float, float, float, float, float]
 
@@ -40,7 +39,7 @@ def apparent_powers(q: NDArray) -> tuple[NDArray, NDArray]:
 
 
 @subroutine
-def local_shape(image: NDArray, x: float, y: float) -> Shape:
+def _local_shape(image: NDArray, x: float, y: float) -> Shape:
     """Return the value and its derivatives x, y, xx, xy and yy at a position."""
     column, row = int(x + 0.5), int(y + 0.5)
     u, v = np.uint64((x - column + 0.5) * _PLACES + 0.5), np.uint64((y - row + 0.5) * _PLACES + 0.5)
@@ -64,99 +63,102 @@ def local_shape(image: NDArray, x: float, y: float) -> Shape:
     return f, fx + rise_x, fy + rise_y, fxx, fxy, fyy
 
 
-@subroutine
-def local_plane(image: NDArray, x: float, y: float) -> tuple[float, float, float]:
-    """Return a rough value and slopes from four pixels, which is enough to notice a change."""
-    u, v = x - int(x), y - int(y)
-    i, j, one = np.uint64(int(x)), np.uint64(int(y)), np.uint64(1)
-    lower_rise = image[j, i + one] - image[j, i]
-    upper_rise = image[j + one, i + one] - image[j + one, i]
-    lower, upper = image[j, i] + u * lower_rise, image[j + one, i] + u * upper_rise
-    return lower + v * (upper - lower), lower_rise + v * (upper_rise - lower_rise), upper - lower
+def summits(image: NDArray, x: NDArray, y: NDArray, leash: float) -> NDArray:
+    """Climb from each position to a maximum within `leash` pixels, or stay if there is none.
 
-
-@subroutine
-def has_room(image: NDArray, x: float, y: float) -> bool:
-    """Say whether `local_shape` stays inside the array."""
-    return RADIUS <= x <= image.shape[1] - 1 - RADIUS and RADIUS <= y <= image.shape[0] - 1 - RADIUS
-
-
-@subroutine
-def summit(image: NDArray, x: float, y: float, leash: float) -> tuple[bool, float, float, Shape]:
-    """Climb to a maximum within `leash` pixels; return success, its position and its shape."""
-    start_x, start_y = x, y
-    for attempt in range(12):
-        f, fx, fy, fxx, fxy, fyy = local_shape(image, x, y)
-        determinant = fxx * fyy - fxy**2
-        concave = fxx < 0 and determinant > 0
-        if concave:
-            dx, dy = (fxy * fy - fyy * fx) / determinant, (fxy * fx - fxx * fy) / determinant
-        else:
-            stiffness = abs(fxx) + abs(fyy) + abs(fxy) + 1e-30
-            dx, dy = 2 * fx / stiffness, 2 * fy / stiffness
-        step = np.sqrt(dx**2 + dy**2)
-        if concave and step < 0.03:
-            return True, x + dx, y + dy, (f + (fx * dx + fy * dy) / 2, 0.0, 0.0, fxx, fxy, fyy)
-        shorten = min(1.0, 0.4 * leash / max(step, 1e-30))
-        x, y = x + shorten * dx, y + shorten * dy
-        if (x - start_x) ** 2 + (y - start_y) ** 2 > leash**2 or not has_room(image, x, y):
-            break
-        # The polynomial changes halfway between pixels, and a maximum there can flip for ever.
-        if concave and attempt >= 6 and step < 0.2:
-            return True, x, y, (f, 0.0, 0.0, fxx, fxy, fyy)
-    return False, start_x, start_y, local_shape(image, start_x, start_y)
-
-
-@subroutine
-def bilinear(image: NDArray, x: float, y: float) -> float:
-    """Return a rough value at a position, or 0 outside the array."""
-    if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
-        return 0.0
-    return local_plane(image, x, y)[0]
+    Each row of the result has x and y, then the value and its derivatives x, y, xx, xy and yy.
+    """
+    out = np.empty((len(x), 8))
+    out[:, 0], out[:, 1] = x, y
+    _climb(image, float(leash), out)
+    return out
 
 
 @compiled
+def _climb(image: NDArray, leash: float, out: NDArray) -> None:
+    right, top = image.shape[1] - 1.0 - RADIUS, image.shape[0] - 1.0 - RADIUS
+    for n in range(len(out)):
+        x, y = start_x, start_y = out[n, 0], out[n, 1]
+        for attempt in range(_MOST_STEPS):
+            inside_x, inside_y = min(max(x, RADIUS), right), min(max(y, RADIUS), top)
+            f, fx, fy, fxx, fxy, fyy = _local_shape(image, inside_x, inside_y)
+            determinant = fxx * fyy - fxy * fxy
+            concave = fxx < 0 and determinant > 0
+            if concave:
+                dx, dy = (fxy * fy - fyy * fx) / determinant, (fxy * fx - fxx * fy) / determinant
+            else:
+                stiffness = abs(fxx) + abs(fyy) + abs(fxy) + 1e-30
+                dx, dy = 2 * fx / stiffness, 2 * fy / stiffness
+            step = np.sqrt(dx * dx + dy * dy)
+            # The polynomial changes halfway between pixels, and a maximum there can flip for ever.
+            found = concave and leash > 0 and step < (0.03 if attempt < 6 else 0.2)
+            if found:
+                x, y, f = x + dx, y + dy, f + (fx * dx + fy * dy) / 2
+            if found or attempt == 0:
+                out[n, 0], out[n, 1], out[n, 2], out[n, 3], out[n, 4] = x, y, f, fx, fy
+                out[n, 5], out[n, 6], out[n, 7] = fxx, fxy, fyy
+            shorten = min(1.0, 0.4 * leash / max(step, 1e-30))
+            x, y = x + shorten * dx, y + shorten * dy
+            dx, dy = x - start_x, y - start_y
+            if found or not dx * dx + dy * dy < leash * leash:
+                break
+
+
+def sample(image: NDArray, centres: NDArray, turns: NDArray | complex, offsets: NDArray, beyond: float = 0.0) -> NDArray:
+    """Interpolate linearly at `centres[n] + turns[n] * offsets[k]`; off the array is `beyond`.
+
+    Positions are complex numbers x + iy, so a turn both rotates and scales the offsets.
+    """
+    out = np.full((len(centres), len(offsets)), beyond, np.float32)
+    places = np.empty((len(centres), 2), complex)
+    places[:, 0], places[:, 1] = centres, turns
+    _sample(image, places.view(float), np.array([offsets.real, offsets.imag], float), out)
+    return out
+
+
+@compiled
+def _sample(image: NDArray, places: NDArray, offsets: NDArray, out: NDArray) -> None:
+    right, top, one = image.shape[1] - 1.0, image.shape[0] - 1.0, np.uint64(1)
+    for n in range(out.shape[0]):
+        x0, y0, cos, sin = places[n, 0], places[n, 1], places[n, 2], places[n, 3]
+        for k in range(out.shape[1]):
+            x = x0 + cos * offsets[0, k] - sin * offsets[1, k]
+            y = y0 + sin * offsets[0, k] + cos * offsets[1, k]
+            if (x >= 0) & (x < right) & (y >= 0) & (y < top):
+                column, row = np.int32(x), np.int32(y)
+                u, v = np.float32(x - column), np.float32(y - row)
+                i, j = np.uint64(column), np.uint64(row)
+                lower = image[j, i] + u * (image[j, i + one] - image[j, i])
+                upper = image[j + one, i] + u * (image[j + one, i + one] - image[j + one, i])
+                out[n, k] = lower + v * (upper - lower)
+
+
+def nearest(image: NDArray, places: NDArray) -> NDArray:
+    """Return the pixels nearest to complex positions, or those at the array's edge."""
+    rows = np.minimum(np.maximum(places.imag + 0.5, 0), image.shape[0] - 1).astype(np.intp)
+    columns = np.minimum(np.maximum(places.real + 0.5, 0), image.shape[1] - 1).astype(np.intp)
+    return image[rows, columns]
+
+
 def find_extrema(image: NDArray, noise: NDArray, above: float, below: float) -> NDArray:
     """Return the flat indices of maxima over `above` × noise and minima under `below` × noise."""
-    height, width = image.shape
-    values, found, count = image.ravel(), np.empty(height * width // 2, np.int64), 0
-    high, low = np.float32(above), np.float32(below)
-    marks = np.zeros(width + 8 - width % 8, np.uint8)
-    words = marks.view(np.uint64)
-    for y in range(RADIUS, height - RADIUS):
-        line, rms = image[y], noise[y]
-        _mark(marks, image, noise, y, high, low)
-        # Marks are rare, so they are passed over eight at a time.
-        for word in range(len(words)):
-            if words[word] == 0:
-                continue
-            for x in range(max(8 * word, RADIUS), min(8 * word + 8, width - RADIUS)):
-                if marks[x] and _is_extreme(values, y * width + x, width, line[x] > high * rms[x]):
-                    found[count] = y * width + x
-                    count += 1
-    return found[:count].copy()
+    marks = np.zeros(image.shape, bool)
+    _mark_extrema(image, noise, np.float32(above), np.float32(below), marks)
+    return np.flatnonzero(marks)
 
 
-@subroutine
-def _mark(
-    marks: NDArray, image: NDArray, noise: NDArray, y: int, high: np.float32, low: np.float32
-) -> None:
-    """Mark the pixels of a row that pass a level and their four neighbours, without a branch."""
-    for x in range(1, image.shape[1] - 1):
-        i, one = np.uint64(x), np.uint64(1)
-        value, left, right = image[y, i], image[y, i - one], image[y, i + one]
-        lower, upper = image[y - 1, i], image[y + 1, i]
-        top = (value >= left) & (value >= right) & (value >= lower) & (value >= upper)
-        bottom = (value <= left) & (value <= right) & (value <= lower) & (value <= upper)
-        marks[i] = (top & (value > high * noise[y, i])) | (bottom & (value < low * noise[y, i]))
-
-
-@subroutine
-def _is_extreme(values: NDArray, pixel: int, width: int, maximum: bool) -> bool:
-    sign = 1.0 if maximum else -1.0
-    top = sign * values[pixel]
-    for step in (1, width, width - 1, width + 1):
-        # Strict on one side only, so that exactly one of two equal pixels wins.
-        if sign * values[pixel - step] >= top or sign * values[pixel + step] > top:
-            return False
-    return True
+@compiled
+def _mark_extrema(image: NDArray, noise: NDArray, high: float, low: float, marks: NDArray) -> None:
+    one, two, first = np.uint64(1), np.uint64(2), np.uint64(RADIUS - 1)
+    for y in range(RADIUS, image.shape[0] - RADIUS):
+        for n in range(image.shape[1] - 2 * RADIUS):
+            i = first + np.uint64(n)
+            a, b, c, d = image[y - 1, i], image[y - 1, i + one], image[y - 1, i + two], image[y, i]
+            e, f, g = image[y, i + two], image[y + 1, i], image[y + 1, i + one]
+            h, value, rms = image[y + 1, i + two], image[y, i + one], noise[y, i + one]
+            # Strict on one side only, so that exactly one of two equal pixels wins.
+            top = (value > a) & (value > b) & (value > c) & (value > d) & (value > high * rms)
+            top &= (value >= e) & (value >= f) & (value >= g) & (value >= h)
+            bottom = (value < a) & (value < b) & (value < c) & (value < d) & (value < low * rms)
+            bottom &= (value <= e) & (value <= f) & (value <= g) & (value <= h)
+            marks[y, i + one] = top | bottom

@@ -1,93 +1,115 @@
-"""How the engine's loops are compiled."""
+"""How loops are compiled."""
 
+import os
 import sys
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import register_jitable
 
 from astropeaks.numerics.cache import fill_from_others, is_trusted, private_folder
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
-# Numba's own annotations lack some of its options and names.
-_jit: Any = numba.njit
-_CONFIG: Any = numba.config
-_TYPES: Any = numba.types
-
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
-    "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
-    # Otherwise fresh and cached code call differently rounded copies of an inner loop.
-    "forceinline": True,
-    "no_cfunc_wrapper": True,
 }
+
+_SUBROUTINES: list[Callable[..., Any]] = []
 
 
 def compiled(loop: Loop) -> Loop:
-    """Compile a loop on first use, free of the GIL, and cache it on disk where possible."""
-    # Numba notices a change in the loop's own file, but not in the loops that it calls. It names
-    # its cache after the loop, so this keeps an upgrade from running the old code.
+    """Compile a loop on its first call from Python, free of the GIL, and cache it on disk.
+
+    The result has numba's own function as its ``dispatcher``.
+    """
+    # Numba notices a change in the loop's own file, but not in the subroutines that it calls. It
+    # names its cache after the loop, so this keeps an upgrade from running the old code.
     loop.__qualname__ += f"_{_checksum(loop.__module__):08x}"
-    source = Path(loop.__code__.co_filename)
-    with suppress(RuntimeError):  # numba has no folder that it can write
-        if cached := _cached(loop, source):
-            return cached
-    if folder := private_folder():
-        usual, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder)
+    dispatcher = _dispatcher(loop)
+
+    @wraps(loop)
+    def call(*arguments: Any) -> Any:
         try:
-            with suppress(RuntimeError):  # the source is no file
-                if cached := _cached(loop, source):
-                    return cached
-        finally:
-            _CONFIG.CACHE_DIR = usual
-    return _jit(**_OPTIONS)(loop)
+            return dispatcher(*arguments)
+        except Exception:
+            # A damaged cache file can raise nearly anything, and does so before the loop runs.
+            if not _forget(dispatcher, loop):
+                raise
+        return dispatcher(*arguments)
+
+    cast(Any, call).dispatcher = dispatcher
+    return cast(Loop, call)
 
 
-def _cached(loop: Loop, source: Path) -> Loop | None:
+def subroutine(loop: Loop) -> Loop:
+    """Let compiled loops call a function. From Python it runs uncompiled."""
+    _SUBROUTINES.append(loop)
+    # Inlining gives fresh and cached code the same rounding, and spares counting references.
+    return register_jitable(forceinline=True, **_OPTIONS)(loop)
+
+
+def _dispatcher(loop: Callable[..., Any]) -> Any:
+    """Return the loop with a cache in numba's usual folder, or in a private one, or with none."""
+    if cached := _cached(loop):
+        return cached
+    if folder := private_folder():
+        with _user_cache_in(folder):
+            if cached := _cached(loop):
+                return cached
+    return numba.njit(nogil=True, **_OPTIONS)(loop)
+
+
+def _cached(loop: Callable[..., Any]) -> Any:
     """Return the loop with a cache where numba puts it, unless others could plant code there."""
-    cached: Any = _jit(cache=True, **_OPTIONS)(loop)
+    try:
+        cached: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(loop)
+    except RuntimeError:  # numba has no folder that it can write
+        return None
     if not hasattr(cached, "stats"):  # compiling is turned off
         return cached
-    folder = Path(cached.stats.cache_path)
+    folder, source = Path(cached.stats.cache_path), Path(loop.__code__.co_filename)
     if not (is_trusted(folder, source) and is_trusted(folder.parent, source)):
         return None
     fill_from_others(folder, source.parent)
     return cached
 
 
-def is_cached(loop: Any) -> bool:
-    """Say whether a compiled loop has been kept on disk, or cannot be."""
-    folder = loop.stats.cache_path if is_jitted(loop) else None
-    return folder is None or any(Path(folder).glob(f"*.{loop.py_func.__qualname__}-*.nbi"))
+@contextmanager
+def _user_cache_in(folder: Path) -> Iterator[None]:
+    """Point the user's cache, which is the last place that numba tries, at a folder."""
+    usual, os.environ["XDG_CACHE_HOME"] = os.environ.get("XDG_CACHE_HOME"), str(folder)
+    try:
+        yield
+    finally:
+        del os.environ["XDG_CACHE_HOME"]
+        if usual is not None:
+            os.environ["XDG_CACHE_HOME"] = usual
 
 
-def subroutine(loop: Loop) -> Loop:
-    """Mark a loop that only compiled ones call, and that makes and returns no array.
-
-    It needs no way in for Python, which saves compiling, and no counts of the references to its
-    arrays, which would take much of its time.
-    """
-    inner = _jit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(loop)
-    template = inner.get_call_template
-    # Otherwise it is compiled again for each constant that it is called with.
-    inner.get_call_template = lambda args, kws: template(tuple(map(_TYPES.unliteral, args)), kws)
-    return inner
+def _forget(dispatcher: Any, loop: Callable[..., Any]) -> bool:
+    """Delete a loop's cache files, and say whether it had any."""
+    folder = dispatcher.stats.cache_path if hasattr(dispatcher, "stats") else None
+    files = list(Path(folder).glob(f"*.{loop.__qualname__}-*.nb[ic]")) if folder else []
+    for file in files:
+        with suppress(OSError):
+            file.unlink()
+    return bool(files)
 
 
 @cache
 def _checksum(name: str) -> int:
-    """Sum up a module's file, this one, and those of the modules whose loops it has imported."""
+    """Sum up a module's file, this one, and those of the subroutines that it has imported."""
     module = sys.modules[name]
-    loops = (v for v in vars(module).values() if is_jitted(v))
-    others = {__name__, *(loop.__module__ for loop in loops)} - {name}
+    known = {id(value) for value in vars(module).values()}
+    others = {__name__, *(loop.__module__ for loop in _SUBROUTINES if id(loop) in known)} - {name}
     path = Path(module.__file__ or "")
     source = path.read_bytes() if path.is_file() else b""
     return zlib.crc32(source + str([_checksum(other) for other in sorted(others)]).encode())

@@ -7,15 +7,6 @@ from astropeaks.numerics.jit import subroutine
 
 
 @subroutine
-def dot(one: NDArray, other: NDArray, count: int) -> float:
-    """Return the product of the first values of two single-precision rows."""
-    total = np.float32(0)
-    for k in range(count):
-        total += one[k] * other[k]
-    return np.float64(total)
-
-
-@subroutine
 def invert(matrix: NDArray, size: int) -> None:
     """Invert the upper left of a positive-definite matrix in place.
 
@@ -26,7 +17,7 @@ def invert(matrix: NDArray, size: int) -> None:
     for k in range(size):
         diagonal[k] = matrix[k, k]
     for k in range(size):
-        pivot = 1 / max(matrix[k, k], 1e-6 * diagonal[k], 1e-100)
+        pivot = 1 / max(matrix[k, k], 1e-6 * diagonal[k] + 1e-100)
         matrix[k, k] = 1.0
         for m in range(size):
             matrix[k, m] *= pivot

@@ -22,7 +22,7 @@ _NARROWEST = 1 / 12
 def _weighted_sums(image: NDArray, spot: Ellipse) -> Ellipse:
     """Return the sums of 1, dx, dy, dx², dx dy and dy² over the image times a Gaussian."""
     x, y, _, xx, xy, yy = spot
-    determinant = xx * yy - xy**2
+    determinant = xx * yy - xy * xy
     a, b, c = yy / determinant, -xy / determinant, xx / determinant
     total = sx = sy = sxx = sxy = syy = 0.0
     high, wide, decay = _REACH * np.sqrt(yy), _REACH / np.sqrt(a), np.exp(-a)
@@ -32,7 +32,7 @@ def _weighted_sums(image: NDArray, spot: Ellipse) -> Ellipse:
         first, stop = max(int(middle - wide + 1), 0), min(int(middle + wide) + 1, image.shape[1])
         dx = first - x
         # Along a row, each weight follows from the last by two products.
-        weight = np.exp(-0.5 * (a * dx**2 + c * dy**2) - b * dx * dy)
+        weight = np.exp(-0.5 * (a * dx * dx + c * dy * dy) - b * dx * dy)
         ratio = np.exp(-a * (dx + 0.5) - b * dy)
         line = slope = bend = 0.0
         for column in range(first, stop):
@@ -44,42 +44,49 @@ def _weighted_sums(image: NDArray, spot: Ellipse) -> Ellipse:
     return total, sx, sy, sxx, sxy, syy
 
 
-@subroutine
-def match_ellipse(image: NDArray, start: Ellipse, widest: float) -> Ellipse:
-    """Return the Gaussian whose weight halves the image's second moments, with σ < `widest`."""
-    x, y, peak, xx, xy, yy = start
-    for _ in range(_MOST_STEPS):
-        total, sx, sy, sxx, sxy, syy = _weighted_sums(image, (x, y, 0.0, xx, xy, yy))
-        if not total > 0:
-            return x, y, 0.0, xx, xy, yy
-        peak = total / (np.pi * np.sqrt(xx * yy - xy**2))
-        dx, dy, size = sx / total, sy / total, xx + yy
-        grow_xx, grow_yy = 2 * (sxx / total - dx**2) - xx, 2 * (syy / total - dy**2) - yy
-        grow_xy = 2 * (sxy / total - dx * dy) - xy
-        change = (abs(grow_xx) + abs(grow_yy) + 2 * abs(grow_xy) + 4 * (dx**2 + dy**2)) / size
-        # Near the goal the plain step goes half of the way.
-        step = min(1.8, 0.6 / max(change, 1e-9))
-        x, y = x + step * dx, y + step * dy
-        xx, yy = max(xx + step * grow_xx, _NARROWEST), max(yy + step * grow_yy, _NARROWEST)
-        most = 0.97 * np.sqrt(xx * yy)
-        xy = min(max(xy + step * grow_xy, -most), most)
-        if max(xx, yy, (x - start[0]) ** 2 + (y - start[1]) ** 2) > widest**2:
-            return x, y, 0.0, xx, xy, yy
-        if change < _SETTLED:
-            return x, y, peak, xx, xy, yy
-    return x, y, -peak, xx, xy, yy
+def match_ellipses(
+    image: NDArray, x: NDArray, y: NDArray, variance: NDArray | float, widest: float
+) -> NDArray:
+    """Return, as rows of `Ellipse`, the Gaussians whose weights halve an image's second moments.
+
+    Each starts as a circle at (x, y), and its σ stays under `widest`. A stack of images has one
+    for each position.
+    """
+    spots = np.zeros((len(x), 6))
+    spots[:, 0], spots[:, 1], spots[:, 3], spots[:, 5] = x, y, variance, variance
+    _match(image if image.ndim == 3 else image[None], float(widest), spots)
+    return spots
 
 
 @compiled
-def match_ellipses(image: NDArray, starts: NDArray, widest: float) -> NDArray:
-    """Do `match_ellipse` for each row of `starts`."""
-    out = np.zeros(starts.shape)
-    for n in range(len(starts)):
-        s = starts[n]
-        found = match_ellipse(image, (s[0], s[1], s[2], s[3], s[4], s[5]), widest)
-        for k in range(6):
-            out[n, k] = found[k]
-    return out
+def _match(images: NDArray, widest: float, spots: NDArray) -> None:
+    for n in range(len(spots)):
+        image = images[min(n, len(images) - 1)]
+        x, y, peak, xx, xy, yy = spots[n, 0], spots[n, 1], 0.0, spots[n, 3], 0.0, spots[n, 5]
+        for _ in range(_MOST_STEPS):
+            total, sx, sy, sxx, sxy, syy = _weighted_sums(image, (x, y, 0.0, xx, xy, yy))
+            peak = 0.0
+            if not total > 0:
+                break
+            height = total / (np.pi * np.sqrt(xx * yy - xy * xy))
+            dx, dy, size = sx / total, sy / total, xx + yy
+            grow_xx, grow_yy = 2 * (sxx / total - dx * dx) - xx, 2 * (syy / total - dy * dy) - yy
+            grow_xy = 2 * (sxy / total - dx * dy) - xy
+            change = abs(grow_xx) + abs(grow_yy) + 2 * abs(grow_xy) + 4 * (dx * dx + dy * dy)
+            # Near the goal the plain step goes half of the way.
+            step = min(1.8, 0.6 * size / max(change, 1e-9))
+            x, y = x + step * dx, y + step * dy
+            xx, yy = max(xx + step * grow_xx, _NARROWEST), max(yy + step * grow_yy, _NARROWEST)
+            most = 0.97 * np.sqrt(xx * yy)
+            xy = min(max(xy + step * grow_xy, -most), most)
+            dx, dy = x - spots[n, 0], y - spots[n, 1]
+            if max(max(xx, yy), dx * dx + dy * dy) > widest * widest:
+                break
+            peak = height if change < _SETTLED * size else -height
+            if peak > 0:
+                break
+        spots[n, 0], spots[n, 1], spots[n, 2] = x, y, peak
+        spots[n, 3], spots[n, 4], spots[n, 5] = xx, xy, yy
 
 
 def axes_of(xx: NDArray, xy: NDArray, yy: NDArray) -> tuple[NDArray, NDArray, NDArray]:

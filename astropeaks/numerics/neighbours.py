@@ -1,55 +1,78 @@
-"""Find the nearest of a list of points that grows and moves, inside compiled loops."""
+"""Find the points that lie near others."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.numerics.jit import subroutine
+from astropeaks.numerics.jit import compiled
 
 
-class Cells(NamedTuple):
-    """Square cells, each with a linked list of the points in it."""
+class Pairs(NamedTuple):
+    """Indices of a centre and of a point near it, in the order of the centres."""
 
-    first: NDArray  # for each cell, or -1
-    following: NDArray  # for each point
-    side: float
-
-
-def new_cells(shape: tuple[int, ...], side: float, capacity: int) -> Cells:
-    """Return empty cells over an array."""
-    first = np.full([int(size / side) + 1 for size in shape], -1, np.int32)
-    return Cells(first, np.full(capacity, -1, np.int32), float(side))
+    centre: NDArray
+    point: NDArray
+    distance: NDArray
 
 
-@subroutine
-def enter(cells: Cells, index: int, x: float, y: float) -> None:
-    """Add a point."""
-    row, column = int(y / cells.side), int(x / cells.side)
-    cells.following[index], cells.first[row, column] = cells.first[row, column], index
+def pairs_within(centres: NDArray, reach: NDArray | float, points: NDArray) -> Pairs:
+    """Pair each centre with the points within its reach, but for one at its very place.
 
-
-@subroutine
-def nearest(cells: Cells, points: NDArray, index: int, found: NDArray, squares: NDArray) -> int:
-    """Write a point, then the nearest within a cell's side of it, into `found`; count them.
-
-    `points` are records with x, y and an amplitude, which is 0 for those that are gone.
+    Positions are complex numbers x + iy.
     """
-    x, y = points[index].x, points[index].y
-    row, column, count = int(y / cells.side), int(x / cells.side), 1
-    found[0], squares[0] = index, -1.0
-    for j in range(max(row - 1, 0), min(row + 2, cells.first.shape[0])):
-        for i in range(max(column - 1, 0), min(column + 2, cells.first.shape[1])):
-            other = cells.first[j, i]
-            while other >= 0:
-                square = (points[other].x - x) ** 2 + (points[other].y - y) ** 2
-                if other != index and points[other].amplitude != 0 and square < cells.side**2:
-                    place, count = count, min(count + 1, len(found))
-                    while squares[place - 1] > square:
-                        if place < count:
-                            found[place], squares[place] = found[place - 1], squares[place - 1]
-                        place -= 1
-                    if place < count:
-                        found[place], squares[place] = other, square
-                other = cells.following[other]
+    if not (len(centres) and len(points)):
+        return Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+    x, y = points.real, points.imag
+    left, top = x.min(), y.min()
+    width, height = x.max() - left + 1, y.max() - top + 1
+    side = max(np.sqrt(width * height / len(points)), 2.0)
+    columns, rows = int(width / side) + 1, int(height / side) + 1
+    cell = ((y - top) / side).astype(np.int64) * columns + ((x - left) / side).astype(np.int64)
+    order, starts = np.argsort(cell, kind="stable"), np.zeros(rows * columns + 1, np.int64)
+    np.cumsum(np.bincount(cell, minlength=rows * columns), out=starts[1:])
+    circles, corner = np.empty((len(centres), 3)), complex(left, top)
+    circles[:, 0], circles[:, 1], circles[:, 2] = centres.real - left, centres.imag - top, reach
+    ranked, room = (points[order] - corner).view(float), 8 * len(centres) + len(points)
+    while True:
+        found, distance = np.empty((2, room), np.int64), np.empty(room)
+        count = _search(circles, ranked, starts, columns, side, found, distance)
+        if count <= room:
+            return Pairs(found[0, :count], order[found[1, :count]], distance[:count])
+        room = count
+
+
+@compiled
+def _search(
+    circles: NDArray,
+    points: NDArray,
+    starts: NDArray,
+    columns: int,
+    side: float,
+    found: NDArray,
+    distance: NDArray,
+) -> int:
+    """Write as many pairs as there is room for, and count them all."""
+    count, rows = 0, (len(starts) - 1) // columns
+    for n in range(len(circles)):
+        x, y, reach = circles[n, 0], circles[n, 1], circles[n, 2]
+        first = min(max(int((x - reach) / side), 0), columns)
+        stop = min(max(int((x + reach) / side) + 1, 0), columns)
+        for row in range(max(int((y - reach) / side), 0), min(int((y + reach) / side) + 1, rows)):
+            for k in range(starts[row * columns + first], starts[row * columns + stop]):
+                dx, dy = points[2 * k] - x, points[2 * k + 1] - y
+                square = dx * dx + dy * dy
+                if 0 < square <= reach * reach:
+                    if count < len(distance):
+                        found[0, count], found[1, count], distance[count] = n, k, np.sqrt(square)
+                    count += 1
     return count
+
+
+def best_of_each(group: NDArray, score: NDArray, count: int) -> NDArray:
+    """Return, for each of `count` groups, the index of its member of highest score, or -1."""
+    highest, best = np.full(count, -np.inf), np.full(count, -1)
+    np.maximum.at(highest, group, score)
+    winners = np.flatnonzero(score == highest[group])
+    best[group[winners]] = winners
+    return best

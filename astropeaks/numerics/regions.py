@@ -44,3 +44,16 @@ class Regions:
 
     def _mean(self, values: NDArray) -> NDArray:
         return np.bincount(self.labels, values) / self.areas
+
+
+def widen(mask: NDArray, distance: int) -> NDArray:
+    """Widen a mask along both axes, by doubling shifts."""
+    mask = mask.copy()
+    for lines in (mask, mask.T):
+        done = 0
+        while done < distance:
+            shift, before = min(done + 1, distance - done), lines.copy("K")
+            lines[shift:] |= before[:-shift]
+            lines[:-shift] |= before[shift:]
+            done += shift
+    return mask

@@ -1,6 +1,7 @@
-"""Add a source, at any fraction of a pixel, to an image."""
+"""Add a source to an image at any fraction of a pixel, and cut stamps out of one."""
 
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +16,12 @@ _PHASES_PER_FWHM = 14
 @lru_cache(maxsize=8)
 def source_stamps(profile: Profile) -> NDArray:
     """Draw a source at offsets from -0.5 to 0.5 pixels, as [y phase, x phase, row, column]."""
-    steps = int(np.clip(2 * np.ceil(_PHASES_PER_FWHM / 2 / profile.widths[1]), 2, 8))
-    return draw_phases(profile, steps, int(np.ceil(profile.reach)) + 1)
+    return draw_phases(profile, phase_steps(profile), int(np.ceil(profile.reach)) + 1)
+
+
+def phase_steps(profile: Profile) -> int:
+    """Return the even number of steps to a pixel at which a source is drawn."""
+    return int(min(max(2 * np.ceil(_PHASES_PER_FWHM / 2 / profile.widths[1]), 2), 8))
 
 
 def draw_phases(shape: Profile | TableShape, steps: int, half: int) -> NDArray:
@@ -28,22 +33,44 @@ def draw_phases(shape: Profile | TableShape, steps: int, half: int) -> NDArray:
     return np.ascontiguousarray(drawn.transpose(0, 2, 1, 3), dtype=np.float32)
 
 
-def envelope_of(stamps: NDArray) -> NDArray:
-    """Return the largest absolute value of any stamp at or beyond each distance along an axis."""
-    half = stamps.shape[-1] // 2
-    highest = np.abs(stamps).reshape(-1, *stamps.shape[-2:]).max(axis=0)
-    lines = np.maximum(highest.max(axis=0), highest.max(axis=1)).astype(float)
-    folded = np.maximum(lines[half:], lines[half::-1])
-    return np.ascontiguousarray(np.maximum.accumulate(folded[::-1])[::-1])
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A shape at each phase of a pixel, as a sum of terms: [term, y phase, x phase, row, column]."""
+
+    values: NDArray
+
+    @cached_property
+    def envelope(self) -> NDArray:
+        """The largest absolute value at or beyond each distance along an axis."""
+        half = self.values.shape[-1] // 2
+        highest = np.abs(self.values).reshape(-1, *self.values.shape[-2:]).max(axis=0)
+        lines = np.maximum(highest.max(axis=0), highest.max(axis=1)).astype(float)
+        folded = np.maximum(lines[half:], lines[half::-1])
+        return np.maximum.accumulate(folded[::-1])[::-1]
+
+    def radii(self, level: NDArray) -> NDArray:
+        """Return the distances beyond which the shape stays under levels, or -1 if it always is."""
+        return np.searchsorted(-self.envelope, -level) - 1
+
+    def add(
+        self,
+        image: NDArray,
+        x: NDArray,
+        y: NDArray,
+        amplitudes: NDArray,
+        radii: NDArray | int = 2**30,
+        planes: NDArray | int = 0,
+    ) -> None:
+        """Add copies to an image, or to `planes` of a stack; `amplitudes` are [copy, term]."""
+        places = np.empty((len(x), 4))
+        places[:, 0], places[:, 1], places[:, 2], places[:, 3] = x, y, radii, planes
+        stack = image if image.ndim == 3 else image[None]
+        _add(stack, self.values, places, np.ascontiguousarray(amplitudes, float))
 
 
-@subroutine
-def radius_above(envelope: NDArray, level: float) -> int:
-    """Return the distance beyond which a stamp stays under a level."""
-    radius = 1
-    while radius < len(envelope) - 1 and envelope[radius + 1] >= level:
-        radius += 1
-    return radius
+def add_stamps(image: NDArray, stamps: NDArray, x: NDArray, y: NDArray, amplitude: NDArray) -> None:
+    """Add many whole sources, as `source_stamps` draws them."""
+    Stamps(stamps[None]).add(image, x, y, amplitude[:, None])
 
 
 @subroutine
@@ -55,49 +82,64 @@ def phase_of(position: float, phases: int) -> tuple[int, int, float]:
     return pixel, below, place - below
 
 
-@subroutine
-def add_stamp(
-    image: NDArray, stamps: NDArray, x: float, y: float, amplitude: float, radius: int
-) -> None:
-    """Add the part of a source that lies within `radius` pixels along each axis."""
-    half = stamps.shape[2] // 2
-    radius = min(radius, half)
-    column, i, u = phase_of(x, stamps.shape[1])
-    row, j, v = phase_of(y, stamps.shape[0])
-    wa, wb = np.float32(amplitude * (1 - v) * (1 - u)), np.float32(amplitude * (1 - v) * u)
-    wc, wd = np.float32(amplitude * v * (1 - u)), np.float32(amplitude * v * u)
-    left, right = max(column - radius, 0), min(column + radius + 1, image.shape[1])
-    # Unsigned indices spare the test for negative ones, which would stop vectorisation.
-    start, first = np.uint64(left), np.uint64(left - column + half)
-    for line in range(max(row - radius, 0), min(row + radius + 1, image.shape[0])):
-        k = line - row + half
-        for n in range(max(right - left, 0)):
-            m = first + np.uint64(n)
-            lower = wa * stamps[j, i, k, m] + wb * stamps[j, i + 1, k, m]
-            upper = wc * stamps[j + 1, i, k, m] + wd * stamps[j + 1, i + 1, k, m]
-            image[line, start + np.uint64(n)] += lower + upper
+@compiled
+def _add(images: NDArray, stamps: NDArray, places: NDArray, amplitudes: NDArray) -> None:
+    half = stamps.shape[3] // 2
+    for s in range(len(places)):
+        radius, plane = min(int(places[s, 2]), half), np.uint64(places[s, 3])
+        column, i, u = phase_of(places[s, 0], stamps.shape[2])
+        row, j, v = phase_of(places[s, 1], stamps.shape[1])
+        left, right = max(column - radius, 0), min(column + radius + 1, images.shape[2])
+        # Unsigned indices spare the test for negative ones, which would stop vectorisation.
+        start, first = np.uint64(left), np.uint64(left - column + half)
+        for t in range(len(stamps)):
+            lower, upper = amplitudes[s, t] * (1 - v), amplitudes[s, t] * v
+            a, b = np.float32(lower * (1 - u)), np.float32(lower * u)
+            c, d = np.float32(upper * (1 - u)), np.float32(upper * u)
+            for line in range(max(row - radius, 0), min(row + radius + 1, images.shape[1])):
+                k = line - row + half
+                for n in range(right - left):
+                    m = first + np.uint64(n)
+                    value = a * stamps[t, j, i, k, m] + b * stamps[t, j, i + 1, k, m]
+                    value += c * stamps[t, j + 1, i, k, m] + d * stamps[t, j + 1, i + 1, k, m]
+                    images[plane, line, start + np.uint64(n)] += value
+
+
+def cut_stamps(image: NDArray, x: NDArray, y: NDArray, half: int) -> NDArray:
+    """Cut out the squares about the pixels nearest to positions. The array's edges are repeated."""
+    out = np.empty((len(x), 2 * half + 1, 2 * half + 1), image.dtype)
+    _cut(image, np.floor(x + 0.5).astype(np.int64), np.floor(y + 0.5).astype(np.int64), out)
+    return out
+
+
+def stamp_positions(x: NDArray, y: NDArray, half: int) -> tuple[NDArray, NDArray]:
+    """Return where positions lie within their own `cut_stamps`."""
+    return x - np.floor(x + 0.5) + half, y - np.floor(y + 0.5) + half
 
 
 @compiled
-def add_stamps(image: NDArray, stamps: NDArray, x: NDArray, y: NDArray, amplitude: NDArray) -> None:
-    """Add many whole sources."""
-    for n in range(len(x)):
-        add_stamp(image, stamps, x[n], y[n], amplitude[n], stamps.shape[2])
+def _cut(image: NDArray, columns: NDArray, rows: NDArray, out: NDArray) -> None:
+    side, half = out.shape[1], out.shape[1] // 2
+    for n in range(len(out)):
+        for j in range(side):
+            row = np.uint64(min(max(rows[n] - half + j, 0), image.shape[0] - 1))
+            for i in range(side):
+                column = np.uint64(min(max(columns[n] - half + i, 0), image.shape[1] - 1))
+                out[n, j, i] = image[row, column]
 
 
-@subroutine
-def paint_disc(mask: NDArray, x: float, y: float, radius: float, value: int) -> None:
-    """Set a mask to a value within `radius` pixels of a position."""
-    for row in range(max(int(y - radius), 0), min(int(y + radius) + 1, mask.shape[0])):
-        chord = radius**2 - (row - y) ** 2
-        if chord >= 0:
-            left, right = int(np.ceil(x - np.sqrt(chord))), int(np.floor(x + np.sqrt(chord)))
-            for column in range(max(left, 0), min(right + 1, mask.shape[1])):
-                mask[row, column] = value
+def paint_discs(mask: NDArray, x: NDArray, y: NDArray, radii: NDArray | float, value: int = 1) -> None:
+    """Set a mask of one byte to a pixel to a value, within each of some discs."""
+    discs = np.empty((len(x), 3))
+    discs[:, 0], discs[:, 1], discs[:, 2] = x, y, radii
+    _paint(mask.view(np.uint8), discs, value)
 
 
 @compiled
-def paint_discs(mask: NDArray, x: NDArray, y: NDArray, radii: NDArray) -> None:
-    """Set a boolean mask within each of some discs."""
-    for n in range(len(x)):
-        paint_disc(mask, x[n], y[n], radii[n], 1)
+def _paint(mask: NDArray, discs: NDArray, value: int) -> None:
+    for n in range(len(discs)):
+        x, y, radius = discs[n, 0], discs[n, 1], discs[n, 2]
+        for row in range(max(int(y - radius), 0), min(int(y + radius) + 1, mask.shape[0])):
+            for column in range(max(int(x - radius), 0), min(int(x + radius) + 1, mask.shape[1])):
+                if (column - x) * (column - x) + (row - y) * (row - y) <= radius * radius:
+                    mask[row, column] = value

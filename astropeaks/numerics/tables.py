@@ -9,36 +9,38 @@ from astropeaks.numerics.jit import compiled, subroutine
 
 def read_table(table: NDArray, u: NDArray, v: NDArray) -> NDArray:
     """Return a cubic spline through the table, and its slopes with `u` and `v`; 0 beyond it."""
-    return _read(np.pad(ndimage.spline_filter(table, 3), 2), u.ravel(), v.ravel()).reshape(
-        3, *u.shape
-    )
+    spline, out = np.zeros((len(table) + 4,) * 2), np.zeros((3, u.size))
+    spline[2:-2, 2:-2] = ndimage.spline_filter(table, 3)
+    _read(spline, u.ravel(), v.ravel(), out)
+    return out.reshape(3, *u.shape)
 
 
 @subroutine
-def _cubic(t: float) -> tuple[tuple[float, float, float, float], tuple[float, float, float, float]]:
-    s = 1 - t
-    values = s**3 / 6, 2 / 3 - t**2 + t**3 / 2, 2 / 3 - s**2 + s**3 / 2, t**3 / 6
-    return values, (-(s**2) / 2, 1.5 * t**2 - 2 * t, 2 * s - 1.5 * s**2, t**2 / 2)
+def _cubic(t: float, a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """Return the value and the slope of a B-spline, a share `t` of the way from b's knot to c's."""
+    first, second, third = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+    value = (a + 4 * b + c) / 6 + t * (first + t * (second + t * third))
+    return value, first + t * (2 * second + 3 * t * third)
+
+
+@subroutine
+def _line(spline: NDArray, row: int, column: int, t: float) -> tuple[float, float]:
+    j, i, one = np.uint64(row), np.uint64(column), np.uint64(1)
+    k = i + one + one
+    return _cubic(t, spline[j, i], spline[j, i + one], spline[j, k], spline[j, k + one])
 
 
 @compiled
-def _read(spline: NDArray, u: NDArray, v: NDArray) -> NDArray:
-    out, middle = np.zeros((3, len(u))), len(spline) // 2
+def _read(spline: NDArray, u: NDArray, v: NDArray, out: NDArray) -> None:
+    middle = len(spline) // 2
     for n in range(len(u)):
-        if max(abs(u[n]), abs(v[n])) < middle - 2:
-            column, row = np.uint64(u[n] + middle - 1), np.uint64(v[n] + middle - 1)
-            across, across_slope = _cubic(u[n] + middle - 1 - column)
-            up, up_slope = _cubic(v[n] + middle - 1 - row)
-            value = along_u = along_v = 0.0
-            for j in range(4):
-                line = slope = 0.0
-                for i in range(4):
-                    knot = spline[row + np.uint64(j), column + np.uint64(i)]
-                    line, slope = line + across[i] * knot, slope + across_slope[i] * knot
-                value, along_u = value + up[j] * line, along_u + up[j] * slope
-                along_v += up_slope[j] * line
-            out[0, n], out[1, n], out[2, n] = value, along_u, along_v
-    return out
+        if abs(u[n]) < middle - 2 and abs(v[n]) < middle - 2:
+            column, row = int(u[n] + middle - 1), int(v[n] + middle - 1)
+            s, t = u[n] + middle - 1 - column, v[n] + middle - 1 - row
+            a, b = _line(spline, row, column, s), _line(spline, row + 1, column, s)
+            c, d = _line(spline, row + 2, column, s), _line(spline, row + 3, column, s)
+            out[0, n], out[2, n] = _cubic(t, a[0], b[0], c[0], d[0])
+            out[1, n] = _cubic(t, a[1], b[1], c[1], d[1])[0]
 
 
 @compiled

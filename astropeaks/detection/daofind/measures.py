@@ -9,7 +9,7 @@ from scipy import fft
 
 from astropeaks.detection.observation import Observation
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, GaussianProfile, Profile
-from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.parallel import Spread
 
 # The work for each source grows as the fourth power of the box's width: a second at this limit.
@@ -201,9 +201,11 @@ def _sums(
     return out
 
 
-@compiled
+@subroutine
 def _correlate(cutout: NDArray, kernel: NDArray, out: NDArray) -> None:
-    out[:] = 0.0
+    for y in range(len(out)):
+        for x in range(len(out)):
+            out[y, x] = 0.0
     for j in range(kernel.shape[0]):
         for i in range(kernel.shape[1]):
             weight = kernel[j, i]

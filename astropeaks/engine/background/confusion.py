@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, collect, median_filter
@@ -90,9 +89,3 @@ def _powers(
                 third[x] += value * value * value
         collect(sums, columns, out, i)
     return out
-
-
-def filtered_area(filter_: Filter) -> float:
-    """Return the variance that sources give the filtered image, for unit power."""
-    stamps = filter_.response.stamps
-    return float(np.sum(stamps[len(stamps) // 2, len(stamps) // 2].astype(float) ** 2))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.engine.background.confusion import Stars, filtered_area
+from astropeaks.engine.background.confusion import Stars
 from astropeaks.engine.background.cover import Cover
 from astropeaks.engine.background.noise import (
     Noise,
@@ -13,7 +13,7 @@ from astropeaks.engine.background.noise import (
     refine_noise,
     stated_noise,
 )
-from astropeaks.engine.filtering.partial import widen
+from astropeaks.numerics.regions import widen
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
@@ -25,7 +25,7 @@ _CLEAR_EXCESS = 1.05
 # Fitting a faint star takes the noise under it, which has about this share of its variance.
 _ABSORBED = 0.1
 
-# The residual, the image with its sources, and the noise so far.
+# The residual, the light of the sources, and the noise so far.
 Images = tuple[NDArray, NDArray, NDArray]
 
 
@@ -36,9 +36,9 @@ class Gauge:
         self.cover, self.frame, self.filter = cover, cover.frame, cover.filter
         self.unreliable = unreliable  # pixels whose filtered noise is not that of the rest
 
-    def first(self, data: NDArray) -> tuple[NDArray, Noise]:
-        """Return the filtered image and its noise, while the sources are still in it."""
-        return self.filter.apply(data), stated_noise(self.cover)
+    def first(self, filtered: NDArray) -> Noise:
+        """Return the noise of a filtered image that may still hold its sources."""
+        return stated_noise(self.cover)
 
     def field(self, filtered: NDArray) -> NDArray:
         """Return the image whose rms is the noise of an amplitude."""
@@ -63,10 +63,9 @@ class MeasuringGauge(Gauge):
         super().__init__(cover, unreliable)
         self._absolute_errors = absolute_errors
 
-    def first(self, data: NDArray) -> tuple[NDArray, Noise]:
-        """Return the filtered image and its noise, while the sources are still in it."""
-        filtered = self.filter.apply(data)
-        return filtered, first_noise(self.field(filtered), self.unreliable, self.cover)
+    def first(self, filtered: NDArray) -> Noise:
+        """Return the noise of a filtered image that may still hold its sources."""
+        return first_noise(self.field(filtered), self.unreliable, self.cover)
 
     def refine(self, noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
         """Measure the noise again."""
@@ -76,7 +75,7 @@ class MeasuringGauge(Gauge):
         """Return a map of the noise without the stars too faint to fit."""
         if not stars.counted.any():
             return noise.map
-        area, measured = filtered_area(self.filter), noise.map**2
+        area, measured = self.filter.source_power, noise.map**2
         counted, seen = (self.frame.mesh.interpolate(area * power) for power in stars)
         fine = fine_variance(*images, self.frame.bad, noise.mesh, self.filter)
         return np.sqrt(
@@ -130,12 +129,11 @@ def _near_gaps(frame: Frame, model: Model) -> NDArray:
 
 def detector_field(filtered: NDArray, filter_: Filter) -> NDArray:
     """Return the amplitude that height and curvature together give at each pixel."""
-    response = filter_.response
-    if response.curvature_weight == 0:
+    if filter_.curvature_weight == 0:
         return filtered
-    xx, xy, yy = (np.float32(response.curvature_weight * part) for part in response.metric)
-    out = np.float32(response.height_weight) * filtered
+    xx, xy, yy = (np.float32(filter_.curvature_weight * part) for part in filter_.metric)
+    out = np.float32(filter_.height_weight) * filtered
     out -= xx * ndimage.correlate1d(filtered, BEND, 1) + yy * ndimage.correlate1d(filtered, BEND, 0)
-    if abs(response.metric[1]) > 1e-3:
+    if abs(filter_.metric[1]) > 1e-3:
         out -= 2 * xy * ndimage.correlate1d(ndimage.correlate1d(filtered, SLOPE, 0), SLOPE, 1)
     return out

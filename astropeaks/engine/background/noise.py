@@ -18,7 +18,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
-from astropeaks.numerics.stamps import paint_disc, paint_discs
+from astropeaks.numerics.stamps import paint_discs
 
 # Cells this wide hold about 25 independent samples of the filtered image.
 _CELL_FWHM, _CELL_PIXELS = 5.0, 14.0
@@ -80,7 +80,7 @@ def first_noise(field: NDArray, skip: NDArray, cover: Cover) -> Noise:
     frame, filter_ = cover.frame, cover.filter
     mesh = _mesh(frame, filter_)
     grain = frame.grain.step * np.abs(filter_.kernel).max()
-    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.response.fwhm)), grain)
+    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.fwhm)), grain)
     known = (count >= 0.25 * count.max(initial=1)) & (rms > 0)
     if frame.scant:
         # One star can fill an island, but no noise gives an amplitude much more than a pixel.
@@ -110,17 +110,10 @@ def mirror_tail(field: NDArray, noise: NDArray, trusted: NDArray, fwhm: float) -
     """
     votes = np.ones(trusted.shape, np.uint8)
     extrema = find_extrema(field, noise, _TAIL_SIGMA, -_TAIL_SIGMA)
-    _vote(votes, field, extrema, _TAIL_FWHM * fwhm)
+    (y, x), is_peak = np.divmod(extrema, field.shape[1]), field.flat[extrema] > 0
+    for chosen, value in ((~is_peak, 2), (is_peak, 0)):
+        paint_discs(votes, x[chosen], y[chosen], _TAIL_FWHM * fwhm, value)
     return np.multiply(votes, trusted, out=votes)
-
-
-@compiled
-def _vote(votes: NDArray, field: NDArray, extrema: NDArray, radius: float) -> None:
-    for value in (2, 0):
-        for pixel in extrema:
-            row, column = pixel // field.shape[1], pixel % field.shape[1]
-            if (field[row, column] < 0) == (value == 2):
-                paint_disc(votes, float(column), float(row), radius, value)
 
 
 def refine_noise(
@@ -154,12 +147,12 @@ def refine_noise(
 
 
 def fine_variance(
-    residual: NDArray, data: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, filter_: Filter
+    residual: NDArray, light: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, filter_: Filter
 ) -> NDArray:
     """Return, for each cell, the variance of an amplitude that differences of pixels imply."""
     pixel_noise = noise * np.float32(filter_.fine_share)
     squares, count = _differences(
-        residual, data, _LIT_WEIGHT, bad, pixel_noise, mesh.rows, mesh.columns
+        residual, light, _LIT_WEIGHT, bad, pixel_noise, mesh.rows, mesh.columns
     )
     variance = squares / np.maximum(count, 1e-3) / (2 * filter_.fine_share) ** 2 / CAPPED_VARIANCE
     return _smooth(variance, count / _PIXELS_PER_SAMPLE)[0]
@@ -173,7 +166,7 @@ def _cell_level(level: NDArray) -> NDArray:
 
 
 def _mesh(frame: Frame, filter_: Filter) -> Mesh:
-    cell = max(_CELL_PIXELS, _CELL_FWHM * filter_.response.fwhm)
+    cell = max(_CELL_PIXELS, _CELL_FWHM * filter_.fwhm)
     return Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
 
 
@@ -200,7 +193,7 @@ def _with_sources(
     peaks = find_extrema(field, mesh.interpolate(median_filter(rms)), _ROUGH_SIGMA, -np.inf)
     unused = frame.bad.copy()
     y, x = np.array(np.divmod(peaks, field.shape[1]), float)
-    paint_discs(unused, x, y, np.full(len(x), _ROUGH_FWHM * filter_.response.major))
+    paint_discs(unused, x, y, np.full(len(x), _ROUGH_FWHM * filter_.fwhm))
     return unused
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.filtering.partial import widen
+from astropeaks.numerics.regions import widen
 from astropeaks.numerics.regions import Regions
 
 # A ridge is a region of the filtered residual above this many sigma.

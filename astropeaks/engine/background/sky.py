@@ -1,6 +1,6 @@
 """How far the sky is off, read from what a fit leaves between its sources.
 
-Sources take up an error of the sky under them, so those pixels have little say. Counted in full
+Sources take up an error of the sky under them, so those pixels have little weight. Counted in full
 they would hide the error of a crowded field, which the fit then makes up for with false stars.
 """
 
@@ -10,44 +10,41 @@ from numpy.typing import NDArray
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import CLIP, Mesh, collect, fill_gaps, without_outliers
 
-# A pixel has half of its say where the sources' light is this many times its noise.
-_LIT = 1.0
-
-# A cell with a smaller share of the usual say takes its neighbour's value.
-_LEAST_SAY = 0.02
+# A cell with a smaller share of the usual weight takes its neighbour's value.
+_LEAST_WEIGHT = 0.02
 
 
 def sky_offsets(
-    mesh: Mesh, residual: NDArray, data: NDArray, votes: NDArray, noise: NDArray
+    mesh: Mesh, residual: NDArray, light: NDArray, skip: NDArray, noise: NDArray
 ) -> NDArray:
     """Return the level of the residual in each cell; `noise` is that of a pixel.
 
-    Only pixels with exactly one of `votes` count. `data` is the residual with the sources.
+    A pixel has half of its weight where the `light` of the sources equals its noise.
     """
-    total, weight = _sums(residual, data, votes, noise, mesh.rows, mesh.columns)
-    known = weight > _LEAST_SAY * np.median(weight[weight > 0]) if weight.any() else weight > 0
+    total, weight = cells = np.zeros((2, len(mesh.rows) - 1, len(mesh.columns) - 1))
+    room = np.zeros((2, residual.shape[1]), np.float32)
+    _sums(residual, light, skip, noise, mesh.rows, mesh.columns, room, cells)
+    known = weight > _LEAST_WEIGHT * weight.mean()
     return without_outliers(fill_gaps(total / np.maximum(weight, 1e-30), known))
 
 
 @compiled
 def _sums(
     residual: NDArray,
-    data: NDArray,
-    votes: NDArray,
+    light: NDArray,
+    skip: NDArray,
     noise: NDArray,
     rows: NDArray,
     columns: NDArray,
-) -> NDArray:
-    out = np.zeros((2, len(rows) - 1, len(columns) - 1))
-    sums = np.zeros((2, data.shape[1]), np.float32)
-    total, count, cap, lit = sums[0], sums[1], np.float32(CLIP), np.float32(_LIT)
+    sums: NDArray,
+    out: NDArray,
+) -> None:
+    cap, zero, one = np.float32(CLIP), np.float32(0), np.float32(1)
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1]):
-            line, whole, vote, rms = residual[y], data[y], votes[y], noise[y]
-            for x in range(len(line)):
-                light = (whole[x] - line[x]) / (lit * rms[x])
-                weight = np.float32(vote[x] == 1) / (np.float32(1) + light * light)
-                total[x] += weight * min(max(line[x], -cap * rms[x]), cap * rms[x])
-                count[x] += weight
+            for x in range(residual.shape[1]):
+                lit, limit = light[y, x] / noise[y, x], cap * noise[y, x]
+                weight = (zero if skip[y, x] else one) / (one + lit * lit)
+                sums[0, x] += weight * min(max(residual[y, x], -limit), limit)
+                sums[1, x] += weight
         collect(sums, columns, out, i)
-    return out

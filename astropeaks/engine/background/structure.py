@@ -1,7 +1,8 @@
-"""Take a galaxy, a cluster's glow or a step between two chips out of an otherwise white image.
+"""A fine sky, which takes out a galaxy, a cluster's glow or a step between two chips.
 
-The matched filter for white noise does not cancel such light. What the coarse sky leaves of it
-would pass for noise, and hide the stars on it.
+What the coarse sky leaves of such light would pass for noise, and hide the stars on it. The fine
+sky is kept only as far as it stands out from its own scatter over the image, so that a plain sky,
+and any stationary background, is left as it is.
 """
 
 import numpy as np
@@ -10,55 +11,42 @@ from scipy import ndimage
 
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.numerics.mesh import Mesh, fill_gaps, without_outliers
+from astropeaks.numerics.mesh import Mesh
+from astropeaks.numerics.shrinkage import ramp
 
 # A star reaches at most four cells of this width, which a median of nine ignores.
 _CELL_FWHM, _CELL_PIXELS = 2.7, 8.0
 
 # There is structure where that median is this many times its scatter over the image, and this
-# share of a pixel's noise.
-_ROUGH, _LEAST_SHARE = 5.0, 0.3
+# share of a pixel's noise. It is taken in full from twice as much.
+_ROUGH, _LEAST_SHARE = 4.0, 0.25
+
+# It is also taken from so many cells about such a place, where its faint outskirts are.
+_OUTSKIRTS = 2
 
 
 class Structure:
-    """A fine sky, in the parts of a frame that need one."""
+    """The fine sky of a frame."""
 
     def __init__(self, frame: Frame, fwhm: float) -> None:
         cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
-        self._mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-        self._grain = frame.grain.step
-        self._rough = np.zeros((len(self._mesh.rows) - 1, len(self._mesh.columns) - 1), bool)
-        self._first_noise = self._mesh.centres(frame.pixel_noise)
-        self.is_settled = True  # whether the last residual had next to none
+        self.mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
+        self._known = ~self.mesh.centres(frame.bad)
+        self._weight = np.zeros(self._known.shape)
 
-    def take(
-        self, residual: NDArray, data: NDArray, bad: NDArray, noise: NDArray
+    def measure(
+        self, residual: NDArray, light: NDArray, skip: NDArray, spread: NDArray, noise: NDArray
     ) -> NDArray | None:
-        """Return an image of the structure in a residual, or None.
+        """Return the fine sky that a residual still holds, for each cell, or None.
 
-        `data` is the residual with its sources, and `noise` is that of a pixel.
+        `noise` is that of a pixel, and `spread` the pixels' scatter with the structure in it.
         """
-        mesh, good = self._mesh, (~bad).view(np.uint8)
-        if min(self._rough.shape) < 6:
+        if min(self._weight.shape) < 6 or not self._known.any():
             return None
-        noise = noise + np.float32(self._grain) if self._grain else noise
-        # The filter makes much more of structure than of noise, and `noise` has taken that in.
-        rms = np.minimum(mesh.centres(noise), self._first_noise + self._grain)
-        level = np.abs(sky_offsets(mesh, residual, data, good, noise) / rms)
-        self.is_settled = True
-        if (known := ~mesh.centres(bad)).any():
-            least = max(_ROUGH * 1.4826 * np.median(level[known]), _LEAST_SHARE)
-            self._rough |= known & (level > least)
-            self.is_settled = bool(np.mean(known & (level > 2 * least)) < 0.003)
-        if not self._rough.any():
-            return None
-        weight = ndimage.uniform_filter(ndimage.maximum_filter(self._rough, 7).astype(float), 3)
-        skip, left = bad | (mesh.interpolate(np.ceil(weight - 1e-9)) == 0), residual.copy()
-        # The clipped mean can go any distance, but counts what the sources have taken up as well.
-        sky, _, count = mesh.clipped(left, skip, grain=self._grain)
-        mesh.subtract(
-            left, weight * without_outliers(fill_gaps(sky, count > 0.25 * mesh.cell_area))
-        )
-        sky = sky_offsets(mesh, left, left + (data - residual), good, noise)
-        mesh.subtract(left, weight * sky)
-        return np.subtract(residual, left, out=left)
+        level = sky_offsets(self.mesh, residual, light, skip, spread)
+        size = np.abs(level) / self.mesh.centres(noise)
+        least = max(_ROUGH * 1.4826 * np.median(size[self._known]), _LEAST_SHARE)
+        if size.max() > least:
+            weight = ndimage.maximum_filter(ramp(size, least, 2 * least), 2 * _OUTSKIRTS + 3)
+            self._weight = np.maximum(self._weight, ndimage.uniform_filter(weight, 3))
+        return self._weight * level if self._weight.any() else None

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 
 from astropeaks.engine.background.photons import from_gaussian, to_gaussian
-from astropeaks.engine.learning.calibration import Background
+from astropeaks.engine.calibration import Calibration
 from astropeaks.theory.statistics import PeakStatistics
 
 DEFAULT_SNR = 5.0
@@ -31,7 +31,7 @@ class Floor:
     threshold: float = np.inf  # as a multiple of the pixel noise, in the data's unit
     amplitude: float = np.inf  # in the data's unit
 
-    def snr_for(self, background: Background) -> float:
+    def snr_for(self, background: Calibration) -> float:
         """Return the floor as an S/N."""
         statistics = background.filter.statistics
         snr = min(self.snr, self.threshold / background.pixel_noise)

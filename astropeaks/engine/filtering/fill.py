@@ -8,18 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.engine.filtering.partial import widen
-from astropeaks.engine.filtering.response import Filter, whitening_kernel
+from astropeaks.numerics.regions import widen
+from astropeaks.engine.filtering.response import Filter, trusted_power, whitening_kernel
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
 from astropeaks.filters.spectra import Spectrum
-from astropeaks.numerics.convolution import convolve, transform
+from astropeaks.numerics.convolution import convolve, correlate_at, transform
 from astropeaks.numerics.jit import compiled
 
 # A wide gap in a red sky needs this many steps; with half of them its rim shows false peaks.
 _STEPS = 45
 # What a source changes beside a gap is narrow, and takes fewer.
 _FURTHER_STEPS = 8
+# Those are for a spectrum whose power falls by this factor or more.
+_WIDE_RANGE = 600.0
 # They stop sooner once the squared force on the gaps has fallen to this share. Beyond an edge
 # they start from the image's reflection, which is nearer the goal.
 _SOLVED, _EDGE_SOLVED = 1e-4, 4e-3
@@ -121,6 +123,9 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model, steps: i
     free = np.zeros(image.shape, bool)
     free[box] = frame.bad[box] & widen(~frame.bad, 2 * half)[box]
     kernel = _inverse_covariance(filter_.spectrum, model, half)
+    # Conjugate gradients take a number of steps that grows as the root of the range of the power.
+    power = trusted_power(filter_.spectrum, model, np.array([0.5 / half, np.pi]))
+    steps = int(np.ceil(steps * min(np.sqrt(power[0] / power[1] / _WIDE_RANGE), 1.0)))
     inside = np.count_nonzero(free[frame.inner])
     if min(frame.shape) < 20 * half or inside * kernel.size > _FFT_COST * image.size:
         _solve(image, free, kernel, steps)
@@ -157,7 +162,7 @@ def _solve(
     def stiffness(values: NDArray) -> NDArray:
         if by_fft:
             return convolve(values, transfer).ravel()[pixels].astype(float)
-        return _convolve_at(values, np.ascontiguousarray(kernel), rows, columns)
+        return correlate_at(values, np.ascontiguousarray(kernel), rows, columns)
 
     trial = np.zeros(shape, np.float32)
     trial[: image.shape[0], : image.shape[1]] = image
@@ -182,19 +187,3 @@ def _inverse_covariance(spectrum: Spectrum, model: Model, half: int) -> NDArray:
     whitening = np.pad(whitening_kernel(spectrum, model, half), half)
     squared = convolve(whitening, transform(whitening, whitening.shape))
     return squared.astype(np.float32)
-
-
-@compiled
-def _convolve_at(image: NDArray, kernel: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
-    """Convolve with a symmetric kernel at some pixels; beyond the array lies zero."""
-    out, half = np.zeros(len(rows)), len(kernel) // 2
-    for n in range(len(rows)):
-        left, right = max(columns[n] - half, 0), min(columns[n] + half + 1, image.shape[1])
-        start, first = np.uint64(left), np.uint64(left - columns[n] + half)
-        total = np.float32(0)
-        for y in range(max(rows[n] - half, 0), min(rows[n] + half + 1, image.shape[0])):
-            k = y - rows[n] + half
-            for i in range(right - left):
-                total += image[y, start + np.uint64(i)] * kernel[k, first + np.uint64(i)]
-        out[n] = total
-    return out

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,16 +21,15 @@ from astropeaks.numerics.convolution import (
     wavenumbers,
     with_sum,
 )
-from astropeaks.numerics.interpolation import RADIUS, apparent_powers, summit
-from astropeaks.numerics.jit import compiled, subroutine
-from astropeaks.numerics.stamps import envelope_of, source_stamps
+from astropeaks.numerics.interpolation import RADIUS, apparent_powers
+from astropeaks.numerics.shrinkage import ramp
 from astropeaks.theory.statistics import PeakStatistics
 
 # A background is red if its power rises by this factor from the sources' scale to five times that.
 _RED = 2.0
 
-# A filter is steep if a plain fit is this many times noisier.
-_STEEP = 1.4
+# A filter goes from mild to steep as a plain fit becomes so many times noisier.
+_STEEP = (1.2, 1.6)
 
 # In white noise, wings beyond this many FWHM add nothing to the S/N. Nor does this share of the
 # squared source, whose step is too small to roughen the filtered image.
@@ -39,21 +37,6 @@ _WHITE_REACH, _CUT_OFF = 3.0, 1e-6
 
 # A kernel that is off by this share, as an rms, loses half its square in S/N.
 _KERNEL_ERROR = 0.03
-
-
-class Response(NamedTuple):
-    """What the compiled loops need to know of a filtered source of unit amplitude."""
-
-    stamps: NDArray  # [y phase, x phase, row, column]
-    envelope: NDArray  # the largest absolute value at or beyond each radius
-    bias: NDArray  # [y phase, x phase]: the amplitude, x and y offsets and curvature as read
-    fwhm: float  # before filtering
-    major: float
-    height_weight: float  # the detector, as an amplitude, is height and curvature so weighted
-    curvature_weight: float
-    height_noise: float  # the rms of the filtered image over that of the amplitude
-    shear_noise: float  # the same for each component of the shear
-    metric: tuple[float, float, float]  # xx, xy and yy of the axes that make the noise round
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +59,14 @@ class Filter:
     spectrum: Spectrum
     statistics: PeakStatistics
     gain: float
-    response: Response
+    fwhm: float  # of the source before filtering
+    height_weight: float  # the detector, as an amplitude, is height and curvature so weighted
+    curvature_weight: float
+    metric: tuple[float, float, float]  # xx, xy and yy of the axes that make the noise round
     curvature_noise: float  # the rms of the curvature over that of the amplitude
     source_curvature: float  # the curvature of a filtered source over its height
+    source_hessian: NDArray  # its negated second derivatives over its height
+    source_power: float  # the sum of its squared pixels
     position_noise: NDArray  # the rms of x and y, in pixels, at unit S/N
     correlation_area: float  # pixels to an independent sample of the filtered variance
     sky_area: float  # pixels over which the mean of the filtered noise is as uncertain as one is
@@ -87,9 +75,19 @@ class Filter:
     fine_share: float  # the rms of a pixel as mixed differences show it, over that of an amplitude
 
     @property
-    def is_steep(self) -> bool:
-        """Whether a plain fit to the pixels would see more of the background than of a source."""
-        return self.plain_noise > _STEEP
+    def height_noise(self) -> float:
+        """The rms of the filtered image over that of the amplitude."""
+        return float(self.statistics.phi_rms)
+
+    @property
+    def steepness(self) -> float:
+        """From 0 to 1, how far a plain fit to the pixels is outdone by the filter."""
+        return float(ramp(self.plain_noise, *_STEEP))
+
+    def curvature_and_shear(self, xx: NDArray, xy: NDArray, yy: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the sum and the half-difference of the negative Hessian's eigenvalues."""
+        curvature = -(self.metric[0] * xx + 2 * self.metric[1] * xy + self.metric[2] * yy)
+        return curvature, np.sqrt(np.maximum(curvature**2 / 4 - (xx * yy - xy**2), 0.0))
 
     def seed_level(self, snr: float) -> float:
         """Return the lowest pixel, over the noise of an amplitude, under a peak of this S/N."""
@@ -136,10 +134,8 @@ def whitening_kernel(spectrum: Spectrum, model: Model, half: int) -> NDArray:
 
 def build_filter(model: Model, spectrum: Spectrum) -> Filter:
     """Build the model's filter for a background."""
-    source = source_stamps(model.profile)
-    source = source[len(source) // 2, len(source) // 2].astype(float)
+    source, fwhm = central_stamp(model.profile, model.reach + RADIUS), model.profile.fwhm
     kernel = _kernel(model, spectrum, source)
-    fwhm = model.profile.fwhm
     if model.kernel is not None and spectrum(0.2 / fwhm) > _RED * spectrum(1 / fwhm):
         # What removing the sky leaves of the largest scales is too uncertain to predict peaks by.
         margins = [(model.reach - size // 2,) * 2 for size in kernel.shape]
@@ -147,19 +143,26 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
     half = max(max(kernel.shape) // 2 + len(source) // 2, RADIUS + 2)
     size = int(fft.next_fast_len(2 * half + 1, real=True))
     transfer, source_modes = transform(kernel, (size, size)), transform(source, (size, size))
-    counts = mode_counts(size) / size**2
-    signal = (transfer * source_modes).real * counts
+    signal = (transfer * source_modes).real * mode_counts(size) / size**2
     if not signal.sum() > 1e-6 * np.abs(signal).sum():
         raise ValueError("kernel must give a positive response to a source of this fwhm")
-    kernel, transfer, signal = (part / signal.sum() for part in (kernel, transfer, signal))
+    kernel, transfer = kernel / signal.sum(), transfer / signal.sum()
+    return _described(kernel, transfer, source_modes, spectrum, model)
 
-    qx, qy = wavenumbers(size)
-    power = spectrum(np.hypot(qx, qy))
+
+def _described(
+    kernel: NDArray, transfer: NDArray, source_modes: NDArray, spectrum: Spectrum, model: Model
+) -> Filter:
+    """Work out what a normalised kernel does to the source and to the background."""
+    size = len(transfer)
+    (qx, qy), counts = wavenumbers(size), mode_counts(size) / size**2
+    signal, power = (transfer * source_modes).real * counts, spectrum(np.hypot(qx, qy))
     # Frequencies below the grid's first are taken for sky.
     power[0, 0] = power[0, 1]
     power /= np.sum(power * counts)
-    noise = np.abs(transfer) ** 2 * power * counts
-    slopes = _second_moments(noise, qx, qy)
+    passed, plain = np.abs(transfer) ** 2, np.abs(source_modes) ** 2 * counts
+    noise = passed * power * counts
+    slopes, hessian = _second_moments(noise, qx, qy), _second_moments(signal, qx, qy)
     metric = np.linalg.inv(slopes) * np.sqrt(np.linalg.det(slopes))
     # The curvature as it is read off the pixels, which falls short of q² near the Nyquist limit.
     (slope_x, bend_x), (slope_y, bend_y) = apparent_powers(qx), apparent_powers(qy)
@@ -170,39 +173,24 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
     # The matched filter needs no help from the curvature, which would undo its regularisation.
     assumed = (sigma1 / sigma0) ** 2 if model.kernel is None else curvature
     statistics = PeakStatistics.from_moments(sigma0, sigma1, sigma2, assumed)
-    phi_rms = statistics.phi_rms
-    height_weight = statistics.a / phi_rms**2
-    curvature_weight = statistics.b * sigma0 / sigma2 / phi_rms**2
-    if model.kernel is None:
-        height_weight, curvature_weight = 1.0, 0.0
-    gain = sigma0 / phi_rms
-
-    stamps = _filtered_stamps(model.profile, transfer, half)
-    response = Response(
-        stamps,
-        envelope_of(stamps),
-        np.zeros((*stamps.shape[:2], 4)),
-        float(fwhm),
-        float(model.profile.widths[0]),
-        float(height_weight),
-        float(curvature_weight),
-        float(phi_rms),
-        float(sigma2 / gain / np.sqrt(8)),
-        (float(metric[0, 0]), float(metric[0, 1]), float(metric[1, 1])),
-    )
-    _calibrate(response)
-    softness = np.linalg.inv(_second_moments(signal, qx, qy))
+    weights = np.array([statistics.a, statistics.b * sigma0 / sigma2]) / statistics.phi_rms**2
+    height_weight, curvature_weight = (1.0, 0.0) if model.kernel is None else map(float, weights)
+    gain, softness = sigma0 / statistics.phi_rms, np.linalg.inv(hessian)
     detector = noise * (height_weight + curvature_weight * q2) ** 2
-    plain = np.abs(source_modes) ** 2 * counts
     mixed = (2 * np.sin(qx / 2) * np.sin(qy / 2)) ** 2
     return Filter(
         kernel,
         spectrum,
         statistics,
         gain,
-        response,
+        float(model.profile.fwhm),
+        height_weight,
+        curvature_weight,
+        (float(metric[0, 0]), float(metric[0, 1]), float(metric[1, 1])),
         curvature_noise=sigma2 / gain,
         source_curvature=curvature,
+        source_hessian=hessian,
+        source_power=float(np.sum(passed * plain)),
         position_noise=np.sqrt(np.diag(softness @ slopes @ softness)) / gain,
         correlation_area=float(np.sum(detector**2 / counts) / detector.sum() ** 2),
         sky_area=float(noise[0, 0] * size**2 / sigma0**2),
@@ -210,6 +198,14 @@ def build_filter(model: Model, spectrum: Spectrum) -> Filter:
         plain_noise=float(np.sqrt(np.sum(plain * power)) / plain.sum() / gain),
         fine_share=float(np.sqrt(np.sum(mixed * power * counts)) / gain),
     )
+
+
+@lru_cache(maxsize=8)
+def central_stamp(profile: Profile, most: int) -> NDArray:
+    """Return a source on the middle of a pixel, out to at most so many pixels."""
+    half = min(int(np.ceil(profile.reach)) + 1, most)
+    offsets = np.arange(-half, half + 1.0)
+    return profile.on_grid(offsets, offsets)
 
 
 def _kernel(model: Model, spectrum: Spectrum, source: NDArray) -> NDArray:
@@ -246,46 +242,6 @@ def _trimmed(source: NDArray, model: Model) -> NDArray:
 
 def _second_moments(weights: NDArray, qx: NDArray, qy: NDArray) -> NDArray:
     # The sign of a Nyquist frequency is arbitrary, so it takes no part in the cross term.
-    odd_x, odd_y = (np.where(np.isclose(np.abs(q), np.pi), 0, q) for q in (qx, qy))
+    odd_x, odd_y = (np.where(np.abs(q) > np.pi - 1e-9, 0, q) for q in (qx, qy))
     cross = np.sum(weights * odd_x * odd_y)
     return np.array([[np.sum(weights * qx**2), cross], [cross, np.sum(weights * qy**2)]])
-
-
-@lru_cache(maxsize=4)
-def _stamp_modes(profile: Profile, size: int) -> NDArray:
-    return transform(source_stamps(profile), (size, size))
-
-
-def _filtered_stamps(profile: Profile, transfer: NDArray, half: int) -> NDArray:
-    """Filter the source at each phase, which keeps the aliasing of an undersampled one."""
-    size = len(transfer)
-    qx, qy = wavenumbers(size)
-    centred = (transfer * np.exp(-1j * half * (qx + qy))).astype(np.complex64)
-    stamps = fft.irfft2(_stamp_modes(profile, size) * centred, (size, size))
-    return np.ascontiguousarray(stamps[..., : 2 * half + 1, : 2 * half + 1])
-
-
-@subroutine
-def curvature_and_shear(
-    response: Response, fxx: float, fxy: float, fyy: float
-) -> tuple[float, float]:
-    """Return the sum and the half-difference of the negative Hessian's eigenvalues."""
-    xx, xy, yy = response.metric
-    curvature = -(xx * fxx + 2 * xy * fxy + yy * fyy)
-    return curvature, np.sqrt(max(curvature**2 / 4 - (fxx * fyy - fxy**2), 0.0))
-
-
-@compiled
-def _calibrate(response: Response) -> None:
-    """Measure each stamp as a source would be, to learn the errors of interpolation."""
-    phases, half = len(response.stamps), response.stamps.shape[2] // 2
-    for j in range(phases):
-        for i in range(phases):
-            x, y = half - 0.5 + i / (phases - 1), half - 0.5 + j / (phases - 1)
-            _, found_x, found_y, shape = summit(response.stamps[j, i], x, y, 1.4)
-            curvature, _ = curvature_and_shear(response, shape[3], shape[4], shape[5])
-            amplitude = response.height_weight * shape[0] + response.curvature_weight * curvature
-            # A source narrower than a pixel all but vanishes at a corner; do not revive it.
-            response.bias[j, i, 0] = max(amplitude, 0.5)
-            response.bias[j, i, 1], response.bias[j, i, 2] = found_x - x, found_y - y
-            response.bias[j, i, 3] = curvature / max(shape[0], 1e-9)

@@ -1,7 +1,10 @@
-"""The source as the fit sees it: in the pixels, and once the background has been made white."""
+"""The source as the fit sees it: in the pixels, and once the background has been made white.
 
-from functools import lru_cache
-from typing import NamedTuple
+A list of sources is an array of shape (n, 3): amplitude, x and y, in a frame's padded arrays.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,11 +12,11 @@ from scipy import fft
 
 from astropeaks.engine.filtering.response import Filter, whitening_kernel
 from astropeaks.engine.model import Model
-from astropeaks.engine.prepare.frame import Frame
 from astropeaks.filters.profiles import Profile
 from astropeaks.filters.variation import Variation
-from astropeaks.numerics.jit import subroutine
-from astropeaks.numerics.stamps import draw_phases, envelope_of, source_stamps
+from astropeaks.numerics.convolution import convolve, transform
+from astropeaks.numerics.shrinkage import ramp
+from astropeaks.numerics.stamps import Stamps, draw_phases, phase_steps, stamp_positions
 
 # A fit takes in this share of the squared source, and so of what there is to know about it.
 _FITTED_SHARE = 0.995
@@ -21,111 +24,187 @@ _FITTED_SHARE = 0.995
 # Whitening over these many FWHM brings a fit within a few per cent of a mild and a steep filter.
 _WHITENING_REACH = 2.0, 4.0
 
+# The core, which is drawn at every phase, ends at this many FWHM. It hands over to the wings,
+# which are smooth enough for three phases, in so many pixels.
+_CORE, _HANDOVER = 3.0, 2.0
 
-class Template(NamedTuple):
-    """What the compiled loops need to know of a source of unit amplitude in one frame."""
-
-    stamps: NDArray  # [term, y phase, x phase, row, column]; the first term is the profile
-    envelope: NDArray
-    white_stamps: NDArray
-    whitening: NDArray  # the kernel, of one pixel if the background is white already
-    weights: NDArray  # of the further terms, at nodes: [row, column, term]
-    nodes: tuple[float, float, float, float]  # x and y of the first, and their spacings
-    half: int  # the radius of the box in which a source is fitted
-    term_half: int  # that beyond which the further terms are 0
-    unit: float  # the variance of an amplitude over that of a whitened pixel
-    plain_excess: float  # the true variance of a fit to unwhitened pixels, over what it seems
-    pixel_share: float  # the rms of a pixel over that of an amplitude
-    photons: float  # the variance of an amplitude, for a unit of light under it
-    skewness: float  # of the noise of a pixel
-    doubt: float
-    fwhm: float
-    major: float
+# A source is drawn out to where it falls below this share of a pixel's noise.
+_NEGLIGIBLE = 0.03
 
 
-def template_for(frame: Frame, model: Model, filter_: Filter) -> Template:
-    """Place the model's source in a frame."""
-    variation, profile = model.variation, model.profile
-    template = _drawn(filter_, profile, variation, model.profile_error)._replace(
-        photons=float(model.photon_variance / frame.scale * filter_.gain**2),
-        skewness=float(model.skewness * model.polarity),
-        doubt=float(model.doubt),
-    )
-    if variation is None:
-        return template
-    high, wide = variation.spacing
-    return template._replace(
-        weights=variation.weights,
-        nodes=(-float(frame.origin[1]), -float(frame.origin[0]), wide, high),
-        term_half=int(variation.terms.shape[1] / variation.oversampling / 2) + 1,
-    )
+def places_of(sources: NDArray) -> NDArray:
+    """Return the positions of a list of sources as complex numbers x + iy."""
+    return sources[:, 1] + 1j * sources[:, 2]
 
 
-@lru_cache(maxsize=4)
-def _drawn(
-    filter_: Filter, profile: Profile, variation: Variation | None, profile_error: float
-) -> Template:
-    """Return the template, but for what differs from frame to frame."""
-    stamps = white = term_stamps(profile, variation)
-    whitening = np.ones((1, 1), np.float32)
-    if not filter_.spectrum.is_white:
-        reach = max(3, int(np.ceil(_WHITENING_REACH[filter_.is_steep] * profile.fwhm)))
-        model = Model(profile, profile_error=profile_error)
-        whitening = whitening_kernel(filter_.spectrum, model, reach).astype(np.float32)
-        white = _convolved(stamps, whitening)
-    middle, half = len(white[0]) // 2, white.shape[-1] // 2
-    distance = np.abs(np.arange(-half, half + 1))
-    squares = white[0, middle, middle].astype(float) ** 2
-    within = np.cumsum(np.bincount(np.maximum.outer(distance, distance).ravel(), squares.ravel()))
-    half = int(np.argmax(within >= _FITTED_SHARE * within[-1])) + 1
-    plain = filter_.plain_noise**2 * np.sum(stamps[0, middle, middle] ** 2)
-    return Template(
-        stamps,
-        envelope_of(stamps),
-        white,
-        whitening,
-        weights=np.zeros((2, 2, 0)),
-        nodes=(0.0, 0.0, 1.0, 1.0),
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A source of unit amplitude, drawn for one filter."""
+
+    profile: Profile
+    variation: Variation | None
+    filter: Filter
+    profile_error: float
+
+    @cached_property
+    def _parts(self) -> tuple[Stamps, Stamps | None]:
+        return _core_and_wings(self.profile, self.variation)
+
+    @property
+    def core(self) -> Stamps:
+        """The profile's core, and the terms of its variation."""
+        return self._parts[0]
+
+    @property
+    def wings(self) -> Stamps | None:
+        """The rest of the profile, if it has any."""
+        return self._parts[1]
+
+    @cached_property
+    def whitening(self) -> NDArray | None:
+        """The kernel that makes the background white, unless it is already."""
+        if self.filter.spectrum.is_white:
+            return None
+        reach = np.interp(self.filter.steepness, [0, 1], _WHITENING_REACH) * self.profile.fwhm
+        model = Model(self.profile, profile_error=self.profile_error)
+        kernel = whitening_kernel(self.filter.spectrum, model, max(3, int(np.ceil(reach))))
+        return kernel.astype(np.float32)
+
+    @cached_property
+    def white(self) -> Stamps:
+        """The core, whitened."""
+        if self.whitening is None:
+            return self.core
+        side = self.core.values.shape[-1] + len(self.whitening) - 1
+        size = (fft.next_fast_len(side, True),) * 2
+        modes = fft.rfft2(self.core.values, size) * fft.rfft2(self.whitening, size)
+        return Stamps(np.ascontiguousarray(fft.irfft2(modes, size)[..., :side, :side]))
+
+    @cached_property
+    def half(self) -> int:
+        """The radius of the box in which a source is fitted."""
+        stamps = self.white.values[0]
+        most, squares = stamps.shape[-1] // 2, stamps[len(stamps) // 2, len(stamps) // 2] ** 2
+        distance = np.abs(np.arange(-most, most + 1))
+        rings = np.bincount(np.maximum.outer(distance, distance).ravel(), squares.ravel())
+        half = int(np.argmax(np.cumsum(rings) >= _FITTED_SHARE * rings.sum())) + 1
         # A source may be twice as wide in a corner.
-        half=max(half, 2) if variation is None else int(1.3 * half + 1),
-        term_half=0,
-        unit=float(1 / within[-1]),
-        plain_excess=float(plain * within[-1]),
-        pixel_share=1 / filter_.gain,
-        photons=0.0,
-        skewness=0.0,
-        doubt=0.0,
-        fwhm=float(profile.fwhm),
-        major=float(profile.widths[0]),
-    )
+        return min(max(half, 2) if self.variation is None else int(1.3 * half + 1), most)
+
+    @cached_property
+    def table(self) -> NDArray:
+        """The whitened core within that box, as [term, y phase, x phase, pixel]."""
+        stamps = self.white.values
+        box = slice(stamps.shape[-1] // 2 - self.half, stamps.shape[-1] // 2 + self.half + 1)
+        return np.ascontiguousarray(stamps[..., box, box]).reshape(*stamps.shape[:3], -1)
+
+    @cached_property
+    def unit(self) -> float:
+        """The variance of an amplitude over that of a whitened pixel."""
+        middle = self.table.shape[1] // 2
+        return float(1 / np.sum(self.table[0, middle, middle].astype(float) ** 2))
 
 
 @lru_cache(maxsize=4)
-def term_stamps(profile: Profile, variation: Variation | None) -> NDArray:
-    """Return the stamps of the profile, and of each term of its variation."""
-    first = source_stamps(profile)
-    if variation is None:
-        return first[None]
-    steps, half = len(first) - 1, first.shape[-1] // 2
-    return np.stack([first, *(draw_phases(shape, steps, half) for shape in variation.shapes)])
+def shape_for(
+    profile: Profile, variation: Variation | None, filter_: Filter, profile_error: float
+) -> Shape:
+    """Return the shape, which all the parts of an image share."""
+    return Shape(profile, variation, filter_, profile_error)
 
 
-def _convolved(stamps: NDArray, kernel: NDArray) -> NDArray:
-    side = stamps.shape[-1] + len(kernel) - 1
-    shape = (fft.next_fast_len(side, True),) * 2
-    full = fft.irfft2(fft.rfft2(stamps, shape) * fft.rfft2(kernel, shape), shape)
-    return np.ascontiguousarray(full[..., :side, :side])
+@lru_cache(maxsize=4)
+def _core_and_wings(profile: Profile, variation: Variation | None) -> tuple[Stamps, Stamps | None]:
+    steps, whole = phase_steps(profile), int(np.ceil(profile.reach)) + 1
+    half = min(int(np.ceil(_CORE * profile.widths[0])) + 1, whole)
+    shapes = [profile, *(variation.shapes if variation else ())]
+    core = np.stack([draw_phases(shape, steps, half) for shape in shapes])
+    if half == whole:
+        return Stamps(core), None
+    wings = draw_phases(profile, 2, whole)
+    inner = slice(whole - half, whole + half + 1)
+    wings[..., inner, inner] *= 1 - _core_share(2, half)
+    core[0] *= _core_share(steps, half)
+    return Stamps(core), Stamps(wings[None])
 
 
-@subroutine
-def term_weight(template: Template, term: int, x: float, y: float) -> float:
-    """Return the weight of one of the stamps' terms at a position."""
-    if term == 0:
-        return 1.0
-    grid, (left, top, wide, high) = template.weights, template.nodes
-    u = min(max((x - left) / wide, 0.0), grid.shape[1] - 1.000001)
-    v = min(max((y - top) / high, 0.0), grid.shape[0] - 1.000001)
-    i, j, k = int(u), int(v), term - 1
-    lower = grid[j, i, k] + (u - i) * (grid[j, i + 1, k] - grid[j, i, k])
-    upper = grid[j + 1, i, k] + (u - i) * (grid[j + 1, i + 1, k] - grid[j + 1, i, k])
-    return lower + (v - j) * (upper - lower)
+def _core_share(steps: int, half: int) -> NDArray:
+    offsets = np.arange(-half, half + 1) - np.linspace(-0.5, 0.5, steps + 1)[:, None]
+    share = np.sin(np.pi / 2 * ramp(half - 0.5 - np.abs(offsets), 0, _HANDOVER)) ** 2
+    return (share[:, None, :, None] * share[None, :, None, :]).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Template:
+    """A shape in one frame, whose padded arrays start at the row and column `origin`."""
+
+    shape: Shape
+    origin: tuple[int, int]
+
+    def terms(self, sources: NDArray) -> NDArray:
+        """Return the weight of each term of the shape at each source."""
+        weights = np.ones((len(sources), len(self.shape.core.values)))
+        if (variation := self.shape.variation) is not None:
+            x, y = sources[:, 1] + self.origin[1], sources[:, 2] + self.origin[0]
+            weights[:, 1:] = variation.at(x, y)
+        return weights
+
+    def draw(self, image: NDArray, sources: NDArray, noise: NDArray) -> None:
+        """Add sources to an image; `noise` is that of an amplitude at each."""
+        shape, (amplitude, x, y) = self.shape, sources.T
+        core, wings = self._radii(amplitude, noise)
+        shape.core.add(image, x, y, amplitude[:, None] * self.terms(sources), core)
+        if shape.wings is not None:
+            shape.wings.add(image, x, y, amplitude[:, None], wings)
+
+    def drawn_at(self, sources: NDArray, noise: NDArray, offsets: NDArray) -> NDArray:
+        """Return what `draw` adds of each source at offsets x + iy, beyond its varying part."""
+        radii = np.maximum(*self._radii(sources[:, 0], noise))[:, None] + 0.5
+        is_drawn = np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) < radii
+        return sources[:, :1] * self.shape.profile.sample(offsets.real, offsets.imag) * is_drawn
+
+    def _radii(self, amplitude: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
+        shape, level = self.shape, self._level(amplitude, noise)
+        core = np.maximum(shape.core.radii(level), shape.half)
+        return core, core if shape.wings is None else shape.wings.radii(level)
+
+    def redraw_white(self, image: NDArray, old: NDArray, new: NDArray, noise: NDArray) -> None:
+        """Subtract sources from a whitened residual in place of what they were."""
+        shape, both = self.shape, np.concatenate([old, new])
+        # Wings fall no faster than the cube of the radius, so a small change leaves them be.
+        shift = 3 * np.abs(new[:, 1:] - old[:, 1:]).sum(axis=1) / shape.half
+        change = np.abs(new[:, 0] - old[:, 0]) + shift * np.abs(new[:, 0])
+        radii = np.maximum(shape.white.radii(self._level(change, noise)), shape.half + 1)
+        amplitudes = np.concatenate([old[:, :1], -new[:, :1]]) * self.terms(both)
+        shape.white.add(image, both[:, 1], both[:, 2], amplitudes, np.concatenate([radii, radii]))
+
+    def stamps(self, sources: NDArray, half: int) -> NDArray:
+        """Draw each source by itself, as `cut_stamps` would cut it."""
+        out = np.zeros((len(sources), 2 * half + 1, 2 * half + 1), np.float32)
+        x, y = stamp_positions(sources[:, 1], sources[:, 2], half)
+        self.draw_into(out, sources, x, y, np.arange(len(sources)))
+        return out
+
+    def draw_into(
+        self, stack: NDArray, sources: NDArray, x: NDArray, y: NDArray, planes: NDArray
+    ) -> None:
+        """Add whole sources to planes of a stack of stamps, at positions within those."""
+        shape, amplitude = self.shape, sources[:, :1]
+        shape.core.add(stack, x, y, amplitude * self.terms(sources), planes=planes)
+        if shape.wings is not None and stack.shape[1] > shape.core.values.shape[-1] - 4:
+            shape.wings.add(stack, x, y, amplitude, planes=planes)
+
+    def whitened(self, image: NDArray) -> NDArray:
+        """Return a padded image with a white background, which may be that very array."""
+        if self.shape.whitening is None:
+            return image
+        return convolve(image, _whitening_transfer(self.shape, image.shape))
+
+    def _level(self, amplitude: NDArray, noise: NDArray) -> NDArray:
+        return _NEGLIGIBLE / self.shape.filter.gain * noise / (np.abs(amplitude) + 1e-30)
+
+
+@lru_cache(maxsize=4)
+def _whitening_transfer(shape: Shape, size: tuple[int, int]) -> NDArray:
+    assert shape.whitening is not None
+    return transform(shape.whitening, size)

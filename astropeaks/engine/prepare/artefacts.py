@@ -2,11 +2,10 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
-from astropeaks.numerics.regions import Regions
+from astropeaks.numerics.regions import Regions, widen
 
 # Pixels this many times the image's spread from its level are examined. They are wild if they jump
 # there by this factor more than a star's edge would, and differ among themselves by less.
@@ -42,8 +41,14 @@ def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:
     """Return where the image is constant over squares of an odd `width` from 5, or None."""
     if not _has_flat_run(image, bad):
         return None
-    flat = (ndimage.maximum_filter(image, width) == ndimage.minimum_filter(image, width)) & ~bad
-    return ndimage.maximum_filter(flat, width) & ~bad if flat.any() else None
+    corner, differs = image[:-1, :-1], np.ones(image.shape, bool)
+    differs[:-1, :-1] = (corner != image[1:, :-1]) | (corner != image[:-1, 1:])
+    differs[:-1, :-1] |= corner != image[1:, 1:]
+    # A pixel is uneven if any of the four squares of two by two that hold it is.
+    differs[1:] |= differs[:-1]
+    differs[:, 1:] |= differs[:, :-1]
+    flat = ~(widen(differs, width // 2 - 1) | bad)
+    return widen(flat, width // 2) & ~bad if flat.any() else None
 
 
 @compiled

@@ -1,6 +1,6 @@
 """First stage: put an image on a standard footing, without its sky and its bad pixels."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
 from astropeaks.engine.prepare.grain import Grain, grain_of
 from astropeaks.engine.prepare.islands import find_islands, level_islands
+from astropeaks.engine.prepare.saturation import Tops, find_tops
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
@@ -90,8 +91,8 @@ class Frame:
     noisy: bool
     grain: Grain  # in units of `scale`
     scant: bool  # whether the good pixels are only islands, which a star may fill
+    tops: Tops | None  # the saturated stars, whose pixels are not yet bad
     origin: tuple[int, int]  # the row and column, in the whole image, of the padded arrays' first
-    memo: dict[Any, Any] = field(default_factory=dict)  # what later stages have worked out of it
 
     @property
     def inner(self) -> tuple[slice, slice]:
@@ -165,10 +166,12 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     least = highest * (_LEAST_NOISE if noisy else _PRECISION)
     floor = max(least, grain.least_noise(model.profile.area))
     rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
-    noise = mesh.interpolate(ndimage.maximum_filter(np.maximum(median_filter(rms), floor), 3))
+    local = np.maximum(median_filter(rms), floor)
+    noise = mesh.interpolate(ndimage.maximum_filter(local, 3))
+    tops = find_tops(data, float(np.median(local)), model.profile) if model.artefacts else None
     origin = image.origin[0] - pad, image.origin[1] - pad
     cells = mesh, rms, count / mesh.cell_area
-    kind = noisy, grain, bool(islands)
+    kind = noisy, grain, bool(islands), tops
     frame = Frame(data, bad, error, pad, shape, inner, scale, *cells, noise, floor, *kind, origin)
     return frame.with_core(image.core)
 

@@ -3,71 +3,50 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.filtering.response import Response
-from astropeaks.engine.scene import FLAT_TOP, POINT, Scene, Source
-from astropeaks.numerics.interpolation import COS, SIN, bilinear
-from astropeaks.numerics.jit import subroutine
-from astropeaks.numerics.linear import ranked
+from astropeaks.engine.rivals.halo import CLOSE
+from astropeaks.engine.rivals.surroundings import Claim, Surroundings
+from astropeaks.numerics.shrinkage import believed, ramp
 
-# Spikes, at a few thousandths of the peak, show along their length from about this S/N.
-_SPIKY = 1000.0
+# Spikes, at a few thousandths of the peak, begin to show along their length between these S/N.
+_SPIKY = (700.0, 1400.0)
 
-# The spikes of a point source reach at most this share of its bound. What is brighter, and lies
+# The spikes of a point source reach at most this share of its ceiling. What is brighter, and lies
 # opposite a peak, is another source.
 _SPIKE_SHARE = 0.2
 
 # Opposite spikes differ by about this share.
 _MISMATCH = 0.3
 
-# Only a few stars show the spikes of a PSF, and they give them to about this share.
-_WING_ERROR = 0.25
+# A ray is read this many FWHM from the peak, on both sides of the star, and 30° to either side.
+_STEPS = (-3.5, -2.0, 2.0, 3.5)
+_TURNS = np.outer([1, -1], np.exp(1j * np.pi / 6 * np.array([0, 1, -1]))).ravel()
 
 
-@subroutine
-def spike_under(
-    scene: Scene, peak: Source, owner: Source, halo: float, most: float, noise: float, fwhm: float
-) -> tuple[float, float]:
-    """Return how far a spike stands above the owner's halo under a peak, and its variance."""
-    opposite = peak.sign * bilinear(scene.filtered, 2 * owner.x - peak.x, 2 * owner.y - peak.y)
-    is_spiky = owner.kind == FLAT_TOP or abs(owner.amplitude) > _SPIKY * noise
-    height = opposite - halo if opposite - halo > (1.5 if is_spiky else 2.5) * noise else 0.0
-    if owner.kind == POINT:
-        height = min(height, _SPIKE_SHARE * most)
-    if is_spiky:
-        along = _along_ray(scene, peak, owner, fwhm)
-        height = max(height, along if along > 1.2 * noise else 0.0)
-    height = min(height, most)
-    return height, (_MISMATCH * height) ** 2 + min(noise, height) ** 2
+def spike(around: Surroundings) -> Claim:
+    """Return the height of the dominant neighbour's spike under each peak."""
+    star, noise, (values, count) = around.dominant, around.noise[around.disturbed], around.circle
+    base = np.fmax(values[np.arange(len(count)), count // 2], 0.0)
+    spiky = np.maximum(ramp(star.amplitude / noise, *_SPIKY), star.is_saturated)
+    rise = np.fmax(around.about_dominant(np.array([-1 + 0j]))[:, 0] - base, 0.0)
+    rise = rise * believed(rise, (2.2 - spiky) * noise)
+    rise = np.minimum(rise, around.ceiling * np.where(star.is_saturated, 1.0, _SPIKE_SHARE))
+    if (some := np.flatnonzero(spiky)).size:
+        chosen = np.zeros(len(around.place), bool)
+        chosen[around.disturbed[some]] = True
+        along = _along_ray(around.among(chosen))
+        rise[some] = np.maximum(rise[some], spiky[some] * along * believed(along, noise[some]))
+    # Close by, a companion that is not yet subtracted itself makes the opposite point high.
+    far = np.maximum(ramp(np.abs(around.offset) / around.fwhm, *CLOSE), star.is_saturated)
+    rise = far * np.minimum(rise, around.ceiling)
+    height = rise + np.minimum(base, around.ceiling) * ramp(rise, 0, noise)
+    return around.spread(height, (_MISMATCH * rise) ** 2 + np.minimum(noise, rise) ** 2)
 
 
-@subroutine
-def wing_error(peak: Source, owner: Source, response: Response, noise: float) -> float:
-    """Return the error under a peak of a spike that was subtracted with a very bright star."""
-    if abs(owner.amplitude) < _SPIKY * noise:
-        return 0.0
-    star = response.stamps[len(response.stamps) // 2, len(response.stamps) // 2]
-    dx, dy, half = peak.x - owner.x, peak.y - owner.y, float(len(star) // 2)
-    return _WING_ERROR * abs(owner.amplitude) * max(_rise(star, half, half, dx, dy), 0.0)
-
-
-@subroutine
-def _rise(image: NDArray, x: float, y: float, dx: float, dy: float) -> float:
-    """Return how far an image at an offset from a star is above that 30° to either side."""
-    rise = bilinear(image, x + dx, y + dy)
-    for k in (2, -2):
-        rise -= bilinear(image, x + dx * COS[k] - dy * SIN[k], y + dx * SIN[k] + dy * COS[k]) / 2
-    return rise
-
-
-@subroutine
-def _along_ray(scene: Scene, peak: Source, owner: Source, fwhm: float) -> float:
-    """Return how far a peak's ray, and the opposite one, stand above those 30° to either side."""
-    filtered, distance = scene.filtered, max(np.hypot(peak.x - owner.x, peak.y - owner.y), 1e-9)
-    count = 0
-    for offset in (-3.5, -2.0, 2.0, 3.5):
-        for side in (-1, 1):
-            share = side * max(1 + offset * fwhm / distance, 0.5)
-            dx, dy = share * (peak.x - owner.x), share * (peak.y - owner.y)
-            scene.samples[count] = peak.sign * _rise(filtered, owner.x, owner.y, dx, dy)
-            count += 1
-    return (ranked(scene.samples, count, 3) + ranked(scene.samples, count, 4)) / 2
+def _along_ray(around: Surroundings) -> NDArray:
+    """Return how far a peak's ray, and the opposite one, stand above those beside them."""
+    rises = []
+    for step in _STEPS:
+        scale = np.maximum(1 + step * around.fwhm / np.abs(around.offset), 0.5)
+        values = around.about_dominant(_TURNS, scale)
+        rises.append(np.where(np.isnan(values), 0, values).reshape(-1, 2, 3) @ [1, -0.5, -0.5])
+    return np.sort(np.hstack(rises))[:, 3:5].mean(axis=1)

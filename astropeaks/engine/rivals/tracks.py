@@ -4,18 +4,17 @@ A faint track has no pixel that stands out by itself. It is weighed against a st
 line as wide as the stars, which is what a row of them makes.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.filtering.template import Template
-from astropeaks.engine.scene import Scene, Source
-from astropeaks.numerics.jit import subroutine
+from astropeaks.engine.rivals.hits import Cutouts
+from astropeaks.numerics.interpolation import nearest
 
-_DIRECTIONS = 16
-_COS, _SIN = (f(np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS) for f in (np.cos, np.sin))
-
-# Light is gathered across the line in steps of half a pixel, and so many to either side.
-_STEPS = 15
+# Lines are tried in these directions, and at these distances from the middle pixel.
+_DIRECTIONS = np.exp(1j * np.pi * np.arange(16) / 16)
+_OFFSETS = np.arange(-3, 4) / 2
 
 # The FWHM of a track, in pixels, once it is binned. Stars must be this many times wider.
 _WIDTH, _CONTRAST = 1.4, 1.6
@@ -27,120 +26,52 @@ _LONGEST = 14
 _PRICE = 8.0
 
 
-@subroutine
-def is_track(
-    scene: Scene,
-    template: Template,
-    peak: Source,
-    left: int,
-    top: int,
-    patches: NDArray,
-    odds: float,
-) -> bool:
-    """Say whether a track wins, and mask it if so. `patches` are light, errors and a star."""
-    if template.fwhm < _CONTRAST * _WIDTH:
-        return False
-    values, errors, star = patches[0], patches[1], patches[2]
-    product = square = whole = as_pixel = 0.0
-    for j in range(len(values)):
-        for i in range(len(values)):
-            weight, value = errors[j, i] ** -2, values[j, i]
-            product, square = (
-                product + weight * star[j, i] * value,
-                square + weight * star[j, i] ** 2,
-            )
-            whole += weight * value**2 - (weight > 0)
-            as_pixel = max(as_pixel, weight * value**2)
-    as_star = max(product, 0.0) ** 2 / max(square, 1e-300)
-    # A star that explains nearly all there is leaves a track no room to win.
-    if whole + 2 * len(values) < 1.15 * as_star + _PRICE:
-        return False
-    best, wide, direction, offset = 0.0, 0.0, 0, 0.0
-    x, y = peak.x - left, peak.y - top
-    for k in range(_DIRECTIONS):
-        _project(values, errors, x, y, k, scene.samples)
-        for step in range(-3, 4):
-            gain = _gain(scene.samples, step, _WIDTH)
-            if gain > best:
-                best, direction, offset = gain, k, step / 2
-                wide = max(
-                    _gain(scene.samples, step, template.fwhm),
-                    _gain(scene.samples, 0, template.fwhm),
-                )
-    if best < max(as_star + _PRICE + odds / 2, wide + _PRICE / 2, as_pixel + _PRICE):
-        return False
-    x, y = peak.x - offset * _SIN[direction], peak.y + offset * _COS[direction]
-    height = 0.0
-    for step in range(-2, 3):
-        height += (
-            _across(scene, x + step * _COS[direction], y + step * _SIN[direction], direction, False)
-            / 5
-        )
-    for way in (-1, 1):
-        dx, dy = way * _COS[direction], way * _SIN[direction]
-        for step in range(2 * _length(scene, x, y, dx, dy, direction, height) + 3):
-            _across(scene, x + step * dx / 2, y + step * dy / 2, direction, True)
-    return True
+def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray, NDArray]:
+    """Return the χ² by which each peak's best track beats all else, and which line that is."""
+    count, side = cutouts.own.shape[:2]
+    if fwhm < _CONTRAST * _WIDTH or not count:
+        return np.full(count, -np.inf), np.zeros(count, int)
+    own, star = cutouts.own.reshape(count, -1), cutouts.star.reshape(count, -1)
+    weight = cutouts.error.reshape(count, -1) ** -2
+    weighted, rows = weight * own, np.arange(count)
+    as_star = _gain((weighted * star).sum(axis=1), (weight * star**2).sum(axis=1))
+    narrow, wide = (
+        _gain(weighted @ lines, weight @ lines**2) for lines in (_lines(side, w) for w in (_WIDTH, fwhm))
+    )
+    best = narrow.argmax(axis=1)
+    as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]
+    as_pixel = (weighted * own).max(axis=1)
+    others = np.maximum(np.maximum(as_star + odds / 2, as_pixel) + _PRICE, as_row + _PRICE / 2)
+    return narrow[rows, best] - others, best
 
 
-@subroutine
-def _length(
-    scene: Scene, x: float, y: float, dx: float, dy: float, direction: int, height: float
-) -> int:
-    """Return how many steps a track of some height likeliest goes on, past gaps and stars."""
-    total = best = 0.0
-    length = 1
-    for step in range(1, _LONGEST):
-        share = _across(scene, x + step * dx, y + step * dy, direction, False) / (height or 1.0)
-        total += min(max(share - 0.4, -0.6), 0.6)
-        if total > best:
-            best, length = total, step
-        elif total < best - 2:
-            break
-    return length
+def pixels_of_tracks(image: NDArray, middles: NDArray, lines: NDArray) -> NDArray:
+    """Return the places x + iy along the tracks that were found in stamps about `middles`."""
+    along = _DIRECTIONS[lines // len(_OFFSETS)][:, None]
+    start = middles[:, None] + 1j * along * _OFFSETS[lines % len(_OFFSETS), None]
+    steps = np.arange(-_LONGEST, _LONGEST + 1)
+    places = (start + along * steps)[..., None] + 1j * along[..., None] * np.arange(-3, 4)
+    ridge = nearest(image, places) @ [-0.75, -0.75, 1, 1, 1, -0.75, -0.75]
+    height = ridge[:, _LONGEST - 2 : _LONGEST + 3].mean(axis=1, keepdims=True)
+    # The track goes on, past gaps and stars, as far as it is more often there than not.
+    votes = np.clip(ridge / np.where(height == 0, 1, height) - 0.4, -0.6, 0.6)
+    ahead, behind = (
+        np.cumsum(part, axis=1).argmax(axis=1)[:, None] + 2
+        for part in (votes[:, _LONGEST + 1 :], votes[:, _LONGEST - 1 :: -1])
+    )
+    halves = np.arange(-2 * _LONGEST - 2, 2 * _LONGEST + 3) / 2
+    places = (start + along * halves)[..., None] + 1j * along[..., None] * np.arange(-1, 2)
+    return places[(halves <= ahead) & (halves >= -behind)].ravel()
 
 
-@subroutine
-def _across(scene: Scene, x: float, y: float, direction: int, mask: bool) -> float:
-    """Return how far a line through a place stands above its sides; `mask` it if asked."""
-    left, right, low, high = scene.bounds
-    if not (left < x < right and low < y < high):
-        return 0.0
-    on = beside = 0.0
-    for step in range(-3, 4):
-        row, column = int(y + step * _COS[direction] + 0.5), int(x - step * _SIN[direction] + 0.5)
-        if abs(step) < 2:
-            on += scene.data[row, column]
-            scene.bad[row, column] |= mask
-        else:
-            beside += scene.data[row, column]
-    return on - 0.75 * beside
+def _gain(product: NDArray, square: NDArray) -> NDArray:
+    return np.maximum(product, 0).astype(float) ** 2 / np.maximum(square, 1e-30)
 
 
-@subroutine
-def _project(
-    values: NDArray, errors: NDArray, x: float, y: float, direction: int, sums: NDArray
-) -> None:
-    """Sum the weighted light, then the weights, at each distance from a line through (x, y)."""
-    count = 2 * _STEPS + 1
-    for k in range(2 * count):
-        sums[k] = 0.0
-    for j in range(len(values)):
-        for i in range(len(values)):
-            step = int(2 * ((j - y) * _COS[direction] - (i - x) * _SIN[direction]) + _STEPS + 0.5)
-            if 0 < step < count:
-                weight = 1 / errors[j, i] ** 2
-                sums[step] += weight * values[j, i]
-                sums[count + step] += weight
-
-
-@subroutine
-def _gain(sums: NDArray, offset: int, fwhm: float) -> float:
-    """Return the χ² that a line with a triangular section gains."""
-    product = square = 0.0
-    reach = int(2 * fwhm)
-    for step in range(max(offset - reach, -_STEPS), min(offset + reach, _STEPS) + 1):
-        section = 1 - abs(step - offset) / (2 * fwhm)
-        product += section * sums[_STEPS + step]
-        square += section**2 * sums[3 * _STEPS + 1 + step]
-    return max(product, 0.0) ** 2 / max(square, 1e-300)
+@lru_cache(maxsize=8)
+def _lines(side: int, fwhm: float) -> NDArray:
+    """Return lines with a triangular section, as [pixel, line]."""
+    steps = np.arange(side) - side // 2
+    across = ((steps + 1j * steps[:, None]).reshape(-1, 1) / _DIRECTIONS).imag
+    section = np.maximum(1 - np.abs(across[..., None] - _OFFSETS) / fwhm, 0)
+    return section.reshape(side**2, -1).astype(np.float32)

@@ -5,75 +5,59 @@ stars on the line do not move it.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from astropeaks.engine.scene import Scene, Source
-from astropeaks.numerics.interpolation import bilinear
-from astropeaks.numerics.jit import subroutine
-from astropeaks.numerics.linear import ranked
+from astropeaks.engine.rivals.surroundings import Claim, Surroundings
+from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.shrinkage import ramp
 
 # The line is read at these distances to either side, in FWHM. A point source has ended at the
 # first, and the values are about independent.
-_DISTANCES = np.array([2.2, 3.4, 4.6, 5.8, 7.0, 8.2, 9.4])
+_DISTANCES = np.outer([2.2, 3.4, 4.6, 5.8, 7.0, 8.2, 9.4], [-1, 1]).ravel()
 
 # With this many directions, one is within a quarter FWHM of the ridge at the second distance.
-_DIRECTIONS = 20
-_COS, _SIN = (f(np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS) for f in (np.cos, np.sin))
+_DIRECTIONS = np.exp(1j * np.pi * np.arange(20) / 20)
+_TURNS = np.exp(1j * np.pi * np.arange(-4, 5) / 120)
 
 # In standard errors: enough that the best of all the directions is rarely this high by chance.
-_SIGNIFICANT = 4.3
+_SIGNIFICANT = (3.8, 4.8)
 
 # Neighbouring stretches of one trail differ by about this share.
 _UNEVEN = 0.1
 
 
-@subroutine
-def trail_under(scene: Scene, peak: Source, noise: float, fwhm: float) -> tuple[float, float]:
-    """Return the height of a ridge that runs through a peak, and its variance."""
-    best, direction, squares = -np.inf, 0, 0.0
-    for k in range(_DIRECTIONS):
-        total, highest = 0.0, -np.inf
-        for distance in (-_DISTANCES[1], -_DISTANCES[0], _DISTANCES[0], _DISTANCES[1]):
-            x, y = peak.x + distance * fwhm * _COS[k], peak.y + distance * fwhm * _SIN[k]
-            value = peak.sign * bilinear(scene.filtered, x, y)
-            total, highest = total + value, max(highest, value)
-            squares += min(abs(value), 3 * noise) ** 2
-        if total - highest > best:
-            best, direction = total - highest, k
+def trail(around: Surroundings) -> Claim:
+    """Return the height of a ridge that runs through each peak."""
+    claim, offsets = Claim(*np.zeros((2, len(around.place)))), _DISTANCES[:4, None] * _DIRECTIONS
+    near = sample(around.filtered, around.place, around.fwhm, offsets.ravel())
+    near[np.isnan(near)] = 0
+    near *= around.sign[:, None].astype(np.float32)
+    capped = np.minimum(np.abs(near), 3 * around.noise[:, None].astype(np.float32))
     # Among unresolved stars, values line up by chance as their own scatter says.
-    noise = max(noise, np.sqrt(squares / (4 * _DIRECTIONS)))
-    if best < 3 * noise:
-        return 0.0, 0.0
-    height, angle = -np.inf, 0.0
-    for turn in range(-4, 5):
-        trial = np.pi * (direction + turn / 6) / _DIRECTIONS
-        value = _along(scene, peak, trial, fwhm)
-        if value > height:
-            height, angle = value, trial
-    _along(scene, peak, angle, fwhm)
-    values, count = scene.samples, 2 * len(_DISTANCES)
-    error = 1.25 * noise / np.sqrt(count)
-    if height < _SIGNIFICANT * error:
-        return 0.0, 0.0
-    # A spike fades along its length, so the nearest stretches have a say of their own.
-    height = max(height, ranked(values, 4, 1))
-    return height, error**2 + (_UNEVEN * height) ** 2
+    noise = np.maximum(around.noise, np.sqrt(np.einsum("nk,nk->n", capped, capped) / offsets.size))
+    a, b, c, d = near.reshape(-1, *offsets.shape).transpose(1, 0, 2)
+    lines = a + b + c + d - np.maximum(np.maximum(a, b), np.maximum(c, d))
+    if (some := np.flatnonzero(lines.max(axis=1) > 3 * noise)).size:
+        values = _along(around, some, _DIRECTIONS[lines[some].argmax(axis=1)])
+        middles = np.sort(values)[..., len(_DISTANCES) // 2 - 1 : len(_DISTANCES) // 2 + 1].mean(axis=2)
+        rows, best = np.arange(len(some)), middles.argmax(axis=1)
+        error = 1.25 * noise[some] / np.sqrt(len(_DISTANCES))
+        # A spike fades along its length, so the nearest stretches have a weight of their own.
+        height = np.maximum(middles[rows, best], np.sort(values[rows, best, :4])[:, 1])
+        share = ramp(middles[rows, best] / error, *_SIGNIFICANT)
+        claim.height[some] = share * height
+        claim.variance[some] = share * (error**2 + (_UNEVEN * height) ** 2)
+    return claim
 
 
-@subroutine
-def _along(scene: Scene, peak: Source, angle: float, fwhm: float) -> float:
-    """Read a line into `scene.samples`, nearest first; return the median of what is inside."""
-    dx, dy, count = fwhm * np.cos(angle), fwhm * np.sin(angle), 0
-    left, right, low, high = scene.bounds
-    for distance in _DISTANCES:
-        for side in (-distance, distance):
-            x, y = peak.x + side * dx, peak.y + side * dy
-            is_inside = left <= x <= right and low <= y <= high
-            if not is_inside or scene.bad[int(y + 0.5), int(x + 0.5)]:
-                # Beyond an edge or in a gap, the line goes on as it does on the other side.
-                back = side + 0.6 * np.sign(side)
-                x, y = peak.x - back * dx, peak.y - back * dy
-            scene.samples[count] = peak.sign * bilinear(scene.filtered, x, y)
-            count += 1
-    return (
-        ranked(scene.samples, count, count // 2 - 1) + ranked(scene.samples, count, count // 2)
-    ) / 2
+def _along(around: Surroundings, some: NDArray, directions: NDArray) -> NDArray:
+    """Read lines near a direction through some peaks, as [peak, line, distance]."""
+    place, steps = around.place[some], around.fwhm * directions
+    offsets = (_TURNS[:, None] * _DISTANCES).ravel()
+    values = sample(around.filtered, place, steps, offsets, np.nan)
+    if (some_unseen := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+        # Beyond an edge or in a gap, the line goes on as it does on the other side.
+        back, own = -offsets * (1 + 0.6 / np.abs(offsets)), values[some_unseen]
+        opposite = sample(around.filtered, place[some_unseen], steps[some_unseen], back)
+        values[some_unseen] = np.where(np.isnan(own), np.where(np.isnan(opposite), 0, opposite), own)
+    return (values * around.sign[some, None].astype(np.float32)).reshape(len(some), len(_TURNS), -1)

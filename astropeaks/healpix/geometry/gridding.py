@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from astropeaks.healpix.geometry.plane import Floats, Plane
 from astropeaks.healpix.geometry.rings import Runs, covering_runs, pixel_size, ring_geometry
-from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.jit import compiled, subroutine
 
 Image = NDArray[np.float32]
 Dipole = tuple[float, float, float, float]  # a monopole, and the x, y and z of a dipole
@@ -196,7 +196,7 @@ def _spread(
                     flat[place + np.uint64(1)] += share * weight
 
 
-@compiled
+@subroutine
 def _add_row(
     flat: Image, start: int, across: tuple, share: float, weighted: np.float32, weight: np.float32
 ) -> None:
@@ -206,7 +206,7 @@ def _add_row(
         flat[np.uint64(start + 2 * i + 1)] += across[i] * (share * weight)
 
 
-@compiled
+@subroutine
 def _spline(t: np.float32) -> tuple:
     """The four weights of a cubic B-spline centred a fraction ``t`` past the second point."""
     s = np.float32(1) - t
@@ -215,7 +215,7 @@ def _spline(t: np.float32) -> tuple:
     return s2 * s * sixth, peak - t2 + half * t2 * t, peak - s2 + half * s2 * s, t2 * t * sixth
 
 
-@compiled
+@subroutine
 def _spline_at(distance: float) -> float:
     return (max(2 - abs(distance), 0.0) ** 3 - 4 * max(1 - abs(distance), 0.0) ** 3) / 6
 

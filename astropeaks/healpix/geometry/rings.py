@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.jit import compiled, subroutine
 
 Runs = NDArray[np.int32]
 """One row a run: its ring (1 at the north pole), its first pixel in that ring, and its length."""
@@ -21,7 +21,7 @@ def pixel_size(nside: int) -> float:
     return math.sqrt(math.pi / 3) / nside
 
 
-@compiled
+@subroutine
 def ring_geometry(nside: int, ring: int) -> tuple[int, int, float, float, float]:
     """A ring's first RING index, its length, cos and sin of its colatitude, and first longitude."""
     from_pole = min(ring, 4 * nside - ring)
@@ -119,7 +119,7 @@ def run_indices(nside: int, runs: Runs, nest: bool) -> NDArray[np.int64]:
     return indices
 
 
-@compiled
+@subroutine
 def _nested_in_belt(order: int, ring: int, place: int) -> int:
     nside = 1 << order
     # Count the lines of pixel edges that rise and that fall eastwards, up to this pixel.
@@ -130,7 +130,7 @@ def _nested_in_belt(order: int, ring: int, place: int) -> int:
     return _nested(order, face, falling & (nside - 1), nside - 1 - (rising & (nside - 1)))
 
 
-@compiled
+@subroutine
 def _nested_in_cap(order: int, ring: int, place: int) -> int:
     nside = 1 << order
     side = min(ring, 4 * nside - ring)
@@ -141,12 +141,12 @@ def _nested_in_cap(order: int, ring: int, place: int) -> int:
     return _nested(order, quarter + 8, along, side - 1 - along)
 
 
-@compiled
+@subroutine
 def _nested(order: int, face: int, x: int, y: int) -> int:
     return (face << (2 * order)) | _spread_bits(x) | (_spread_bits(y) << 1)
 
 
-@compiled
+@subroutine
 def _spread_bits(value: int) -> int:
     value = (value | (value << 16)) & 0x0000FFFF0000FFFF
     value = (value | (value << 8)) & 0x00FF00FF00FF00FF

@@ -1,17 +1,15 @@
 """Stars that reach the detector's ceiling: each is one source, with its top and bleed masked."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from astropeaks.engine.filtering.partial import widen
-from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.scene import FLAT_TOP, SOURCE
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.moments import match_ellipses
-from astropeaks.numerics.regions import Regions
-from astropeaks.numerics.stamps import source_stamps
+from astropeaks.numerics.regions import Regions, widen
 
 # The ceiling varies by this much over a chip, once it has been flat-fielded.
 _CEILING = 0.8
@@ -37,7 +35,7 @@ _MOST_TRIED = 12
 _ROUND = 1.15
 
 # The model of a wide top is uncertain by this share of the ceiling, over this many of its radii.
-_DOUBT, _DOUBT_RADII = 0.3, 1.3
+_ERROR, _ERROR_RADII = 0.3, 1.3
 
 # Real wings on a profile that has none would call for any amplitude.
 _MOST_OVERFLOW = 100.0
@@ -47,27 +45,35 @@ _DIRECTIONS = np.exp(2j * np.pi * np.arange(48) / 48)
 Box = tuple[slice, slice]
 
 
-def saturated_stars(frame: Frame, profile: Profile) -> tuple[NDArray, NDArray | None]:
-    """Return the saturated stars, and the pixels to mask."""
-    # The tops hardly depend on the profile, and each trial would find them again.
-    key = "tops", round(4 * np.log2(profile.fwhm))
-    if key not in frame.memo:
-        frame.memo[key] = _find_tops(frame, profile)
-    if frame.memo[key] is None:
-        return np.zeros(0, SOURCE), None
-    discs, ceiling, masked = frame.memo[key]
-    return _stars(frame.data, discs, ceiling, profile), masked
+class Tops(NamedTuple):
+    """The flat tops of a frame's saturated stars, as discs, and the pixels to mask."""
+
+    x: NDArray
+    y: NDArray
+    radius: NDArray
+    ceiling: float
+    mask: NDArray
+
+    def amplitudes(self, profile: Profile) -> NDArray:
+        """Return those of the stars that reach the level of a top at the rim of each disc."""
+        radii = np.linspace(0, profile.reach, 100)
+        axes = profile.on_grid(radii, np.zeros(1))[0], profile.on_grid(np.zeros(1), radii)[:, 0]
+        rim = np.maximum(np.interp(self.radius, radii, np.mean(axes, axis=0)), 1e-12)
+        return self.ceiling * np.clip(_CEILING / rim, 1, _MOST_OVERFLOW)
+
+    def errors(self, profile: Profile) -> tuple[NDArray, float]:
+        """Return the scale on which the error of each one's model falls off, and its central rms."""
+        return np.maximum(profile.widths[0], _ERROR_RADII * self.radius), _ERROR * self.ceiling
 
 
-def _find_tops(frame: Frame, profile: Profile) -> tuple[NDArray, float, NDArray] | None:
-    """Return the x, y and radius of each star's top, their ceiling and their mask."""
-    data = frame.data
-    noise = float(np.median(frame.local_noise))
+def find_tops(data: NDArray, noise: float, profile: Profile) -> Tops | None:
+    """Return the saturated stars of a padded image without its sky, if it has any."""
     ceiling = float(data.max()) - _LIFT * noise
     if ceiling < _LEAST_SIGMA * noise:
         return None
-    pixels, star = np.flatnonzero(data > _CEILING * ceiling), source_stamps(profile)
-    least = max(_WIDER * np.mean(np.sum(star > _CEILING * star.max(), axis=(2, 3))) + 2, 5)
+    pixels = np.flatnonzero(data > _CEILING * ceiling)
+    # A Gaussian is above a share of its peak over this area.
+    least = max(_WIDER * np.pi / 4 * -np.log2(_CEILING) * profile.fwhm**2 + 2, 5)
     if len(pixels) < least:
         return None
     tops = Regions.of(pixels, data.shape[1])
@@ -94,7 +100,7 @@ def _find_tops(frame: Frame, profile: Profile) -> tuple[NDArray, float, NDArray]
         masked.flat[pixels[is_bleed]] = True
         masked = widen(masked, round(profile.fwhm))
     masked.flat[pixels] = True
-    return discs[:, :3], ceiling, masked
+    return Tops(*_centred(data, discs, profile), ceiling, masked)
 
 
 def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, ...]) -> NDArray:
@@ -167,23 +173,11 @@ def _is_on_line(depth: NDArray, row: int, column: int) -> bool:
     return bool(((along > 0.45 * level) & (along < 2 * level)).all(axis=1).any())
 
 
-def _stars(data: NDArray, discs: NDArray, ceiling: float, profile: Profile) -> NDArray:
-    """Return the sources that reach the level of a top at the rim of each disc."""
-    x, y, radius = discs.T.copy()
-    stars, small = np.zeros(len(discs), SOURCE), np.flatnonzero(radius < _SMALL * profile.fwhm)
-    variance = radius[small] ** 2 + 1
-    starts = np.column_stack([x[small], y[small], 0 * small, variance, 0 * small, variance])
-    middles = match_ellipses(data, starts, 2.0 * profile.widths[0])
-    found = (middles[:, 2] > 0) & (np.hypot(*(middles - starts)[:, :2].T) < 1)
-    x[small[found]], y[small[found]] = middles[found, :2].T
-    radii = np.linspace(0, profile.reach, 100)
-    axes = profile.on_grid(radii, np.zeros(1))[0], profile.on_grid(np.zeros(1), radii)[:, 0]
-    rim = np.maximum(np.interp(radius, radii, np.mean(axes, axis=0)), 1e-12)
-    stars["x"], stars["y"], stars["sign"], stars["kind"] = x, y, 1, FLAT_TOP
-    stars["amplitude"] = stars["detector"] = ceiling * np.clip(_CEILING / rim, 1, _MOST_OVERFLOW)
-    stars["radius"], stars["size"] = (
-        int(profile.reach) + 2,
-        np.maximum(profile.widths[0], _DOUBT_RADII * radius),
-    )
-    stars["doubt"], stars["strength"] = _DOUBT * ceiling, 2 * ceiling
-    return stars
+def _centred(data: NDArray, discs: NDArray, profile: Profile) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the discs' x, y and radius, with the small ones moved to the middle of their light."""
+    x, y, radius = discs[:, :3].T.copy()
+    small = np.flatnonzero(radius < _SMALL * profile.fwhm)
+    spots = match_ellipses(data, x[small], y[small], radius[small] ** 2 + 1, 2 * profile.widths[0])
+    found = (spots[:, 2] > 0) & (np.hypot(spots[:, 0] - x[small], spots[:, 1] - y[small]) < 1)
+    x[small[found]], y[small[found]] = spots[found, :2].T
+    return x, y, radius

@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from astropeaks.engine.extraction.fit import Fit
-from astropeaks.engine.extraction.photometry import APERTURE
+from astropeaks.engine.filtering.template import Shape
+from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
+from astropeaks.filters.variation import Variation
 from astropeaks.numerics.convolution import mode_counts, transform, wavenumbers
 from astropeaks.numerics.moments import match_ellipses
-from astropeaks.numerics.stamps import source_stamps
+
+# In FWHM. The aperture holds over nine tenths of a star seen from the ground.
+APERTURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,12 +31,12 @@ class IdealSource:
 
 def ideal_source(fit: Fit) -> IdealSource:
     """Return the figures for a fit's profile and filter."""
-    return _ideal_source(fit.model.profile, fit.filter)
+    return _ideal_source(fit.template.shape)
 
 
 @lru_cache(maxsize=4)
-def _ideal_source(profile: Profile, filter_: Filter) -> IdealSource:
-    stamps = source_stamps(profile).astype(float)
+def _ideal_source(shape: Shape) -> IdealSource:
+    profile, filter_, stamps = shape.profile, shape.filter, shape.core.values[0].astype(float)
     steps, half = len(stamps) - 1, stamps.shape[2] // 2
     middle = steps // 2
     star = stamps[middle, middle]
@@ -44,8 +47,8 @@ def _ideal_source(profile: Profile, filter_: Filter) -> IdealSource:
     dy, dx = (np.arange(side) - side // 2 for side in filter_.kernel.shape)
     photons = np.sum(filter_.kernel**2 * np.maximum(profile.on_grid(-1.0 * dx, -1.0 * dy), 0))
     variance = (profile.fwhm / FWHM_PER_SIGMA) ** 2
-    start = np.array([[half, half, 0, variance, 0, variance]])
-    _, _, peak, xx, xy, yy = match_ellipses(star.astype(np.float32), start, float(half))[0]
+    start = np.array([float(half)])
+    _, _, peak, xx, xy, yy = match_ellipses(star.astype(np.float32), start, start, variance, half)[0]
     per_sigma = profile.fwhm / (xx * yy - xy**2) ** 0.25 if peak > 0 else FWHM_PER_SIGMA
     return IdealSource(photons, np.array(shift), _aperture_noise(profile, filter_), per_sigma)
 
@@ -61,17 +64,22 @@ def _aperture_noise(profile: Profile, filter_: Filter) -> float:
     return float(np.sqrt(np.sum(power * disc**2) / filtered)) * filter_.statistics.phi_rms
 
 
-def local_scales(fit: Fit, places: NDArray) -> tuple[NDArray, NDArray]:
+def local_scales(fit: Fit, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
     """Return a source's filtered peak and its own peak at each x and y, over the mean profile's."""
     variation = fit.model.variation
     if variation is None:
-        return np.ones(len(places)), np.ones(len(places))
-    weights = variation.at(places["x"] + fit.frame.origin[1], places["y"] + fit.frame.origin[0])
-    dy, dx = (side // 2 - np.arange(side, dtype=float) for side in fit.filter.kernel.shape)
-    terms = np.array([shape.on_grid(dx, dy) for shape in variation.shapes])
-    filtered = 1 + weights @ np.sum(terms * fit.filter.kernel, axis=(1, 2))
+        return np.ones(len(x)), np.ones(len(x))
+    weights = variation.at(x + fit.frame.origin[1], y + fit.frame.origin[0])
+    responses, overlaps, products = _term_sums(fit.model.profile, variation, fit.filter)
     # A hollow profile has its peak off the centre, so the scale is that of its sharpness.
-    star = fit.model.profile.on_grid(dx, dy)
-    overlap = np.sum(terms * star, axis=(1, 2))
-    squares = np.einsum("nk,kl,nl->n", weights, np.einsum("kij,lij->kl", terms, terms), weights)
-    return np.maximum(filtered, 0.1), 1 + (2 * weights @ overlap + squares) / np.sum(star**2)
+    sharpness = 1 + 2 * weights @ overlaps + np.sum(weights @ products * weights, axis=1)
+    return np.maximum(1 + weights @ responses, 0.1), sharpness
+
+
+@lru_cache(maxsize=4)
+def _term_sums(profile: Profile, variation: Variation, filter_: Filter) -> tuple[NDArray, ...]:
+    """Return each term's filtered peak, and its products with the profile and with the others."""
+    dy, dx = (side // 2 - np.arange(side, dtype=float) for side in filter_.kernel.shape)
+    terms = np.array([shape.on_grid(dx, dy).ravel() for shape in variation.shapes])
+    star = profile.on_grid(dx, dy).ravel()
+    return terms @ filter_.kernel.ravel(), terms @ star / (star @ star), terms @ terms.T / (star @ star)

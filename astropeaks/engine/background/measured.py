@@ -1,0 +1,164 @@
+"""The sky and the noise of a frame, measured from what the fit of its sources leaves."""
+
+from copy import copy
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.background.confusion import (
+    UNABSORBED,
+    Stars,
+    faint_star_power,
+    skewed_share,
+)
+from astropeaks.engine.background.gauges import gauge_for
+from astropeaks.engine.background.noise import Noise, mirror_tail
+from astropeaks.engine.background.photons import without_skew
+from astropeaks.engine.background.ridges import find_ridges
+from astropeaks.engine.background.sky import sky_offsets
+from astropeaks.engine.background.spectrum import has_diffuse_light
+from astropeaks.engine.background.structure import Structure
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.filtering.template import places_of
+from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.interpolation import nearest, sample
+from astropeaks.numerics.stamps import paint_discs
+
+# Below this S/N, what a source leaves is lost in the noise.
+_BRIGHT = 10.0
+
+# Its misfit is followed on circles of these radii, in its own sizes, while so many of their twelve
+# points are beyond this many sigma.
+_RADII, _LOUD_POINTS, _LOUD = 0.6 * 1.35 ** np.arange(13), 5, 2.0
+_CIRCLE = np.exp(2j * np.pi * np.arange(12) / 12)
+
+
+class Background:
+    """What a frame holds besides its sources.
+
+    Attributes
+    ----------
+    noise : ndarray
+        The rms of an amplitude in the detector's noise and the diffuse light.
+    confused : ndarray
+        The same with the stars too faint to fit, which is what the filtered residual shows.
+    faint_stars : Stars
+        Those stars.
+    """
+
+    def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
+        self.frame, self.faint_stars = frame, Stars(*np.zeros((2, *frame.cell_share.shape)))
+        self._structure = Structure(frame, model.profile.fwhm)
+        self._ridges: NDArray | None = None
+        self._pixel_noise = frame.pixel_noise
+        self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
+        self.use(model, filter_)
+
+    def use(self, model: Model, filter_: Filter) -> None:
+        """Go on with another filter, whose noise is then measured afresh."""
+        self.model, self.filter, self._structure = model, filter_, copy(self._structure)
+        self._gauge = gauge_for(self.frame, model, filter_)
+        self._trusted = (~self._gauge.unreliable).view(np.uint8)
+        self._first: Noise | None = None
+        self._last: Noise | None = None
+
+    def correct_sky(self, residual: NDArray, light: NDArray, bad: NDArray) -> None:
+        """Take out of a residual the sky that is left in it."""
+        frame = self.frame
+        if not frame.noisy:
+            return
+        # The step between values is added so that no single count is capped as an outlier.
+        noise, spread = (
+            rms + np.float32(frame.grain.step) if frame.grain.step else rms
+            for rms in (self._pixel_noise, frame.pixel_noise)
+        )
+        skip = bad if self._ridges is None else bad | self._ridges
+        frame.mesh.subtract(residual, sky_offsets(frame.mesh, residual, light, skip, noise))
+        if self.model.artefacts:
+            levels = self._structure.measure(residual, light, skip, spread, noise)
+            if levels is not None:
+                self._structure.mesh.subtract(residual, levels)
+
+    def first_look(self, filtered: NDArray) -> None:
+        """Estimate the noise by clipping, which needs no fit of the sources."""
+        self._first = self._last = self._gauge.first(filtered)
+        self._set(self._first.map, self._first.map)
+
+    def measure_noise(
+        self, filtered: NDArray, residual: NDArray, light: NDArray, sources: NDArray, sizes: NDArray
+    ) -> None:
+        """Measure the noise away from trails, and from what bright `sources` of `sizes` leave."""
+        if self._last is None:
+            self.first_look(filtered)
+        assert self._first is not None
+        assert self._last is not None
+        if not self.frame.noisy:
+            return
+        gauge, model, filter_ = self._gauge, self.model, self.filter
+        # By a noise that they have not raised, or each rise would hide more of them.
+        first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
+        if model.rivals and model.artefacts:
+            self._ridges = find_ridges(filtered, first, self.frame.bad, model.profile.widths[0])
+            if self._ridges is not None:
+                trusted[self._ridges] = 0
+        _skip_misfits(trusted, filtered, first * np.float32(filter_.height_noise), sources, sizes)
+        # The skew of photons would pass for sources.
+        skewness = model.skewness * model.polarity * filter_.skew_share
+        field = without_skew(gauge.field(filtered), self._last.map, skewness)
+        weights = trusted, mirror_tail(field, self._last.map, trusted, filter_.fwhm)
+        noise = self._last = gauge.refine(self._last, field, weights)
+        self._trusted = trusted
+        self.count_faint_stars(filtered, sources)
+        images = residual, light, self.noise
+        self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
+
+    def count_faint_stars(self, filtered: NDArray, sources: NDArray) -> None:
+        """Work out the stars too faint to fit, from the fitted ones and a filtered residual."""
+        frame, (amplitude, x, y) = self.frame, sources.T
+        self.faint_stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
+        # The knots of diffuse light are skewed too, and are background.
+        if not self.model.artefacts or has_diffuse_light(self.model, self.filter.spectrum):
+            return
+        assert self._last is not None
+        rms, mesh = self._last.map, frame.mesh
+        counted = faint_star_power(x, y, amplitude, nearest(rms, places_of(sources)), frame)
+        if frame.noisy and counted.any():
+            most = skewed_share(filtered, rms, self._trusted, mesh) * mesh.centres(rms) ** 2
+            self.faint_stars = Stars(counted, np.minimum(counted, most / self.filter.source_power))
+
+    def final_noise(self) -> NDArray:
+        """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""
+        noise, counted = self.noise.copy(), self.faint_stars.counted
+        if counted.any():
+            unfitted = self.frame.mesh.interpolate(UNABSORBED * self.filter.source_power * counted)
+            noise = np.sqrt(np.maximum(noise**2, self.confused**2 - unfitted))
+        self._gauge.believe_errors(noise)
+        return noise
+
+    def _set(self, noise: NDArray, confused: NDArray) -> None:
+        self.noise, self.confused = noise, confused
+        # The filter makes much more of structure than of noise, and `noise` has taken that in.
+        self._pixel_noise = np.minimum(np.maximum(noise, confused) / np.float32(self.filter.gain), self.frame.pixel_noise)
+
+
+def _skip_misfits(
+    weights: NDArray, filtered: NDArray, noise: NDArray, sources: NDArray, sizes: NDArray
+) -> None:
+    """Take the weight from where bright sources leave residuals, which are not noise."""
+    places = places_of(sources)
+    rms = nearest(noise, places)
+    snr, edge = np.abs(sources[:, 0]) / rms, np.zeros(len(sources))
+    followed = np.flatnonzero(snr > _BRIGHT)
+    for step, radius in enumerate(_RADII):
+        # Wings fall at least as the cube of the radius.
+        followed = followed[snr[followed] > 3 * (1 + (radius / 1.5) ** 2) ** 1.5]
+        if not len(followed):
+            break
+        values = sample(filtered, places[followed], radius * sizes[followed], _CIRCLE)
+        is_loud = (np.abs(values) > _LOUD * rms[followed, None]).sum(axis=1) >= _LOUD_POINTS
+        edge[followed[is_loud]] = 1.2 * radius + 0.8
+        # A misfit may change its sign on one circle.
+        followed = followed[(edge[followed] > radius / 1.35) | (step < 2)]
+    if (loud := np.flatnonzero(edge)).size:
+        paint_discs(weights, *sources[loud, 1:].T, edge[loud] * sizes[loud], 0)

@@ -1,1 +1,0 @@
-"""Finding and fitting the sources."""

@@ -1,0 +1,128 @@
+"""Find the cosmic rays and hot pixels among a fit's peaks. This is where pixels come to be masked."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.response import central_stamp
+from astropeaks.engine.filtering.template import places_of
+from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.model import DEFAULT_PSF_ERROR
+from astropeaks.engine.rivals import hits
+from astropeaks.engine.rivals.hits import Cutouts
+from astropeaks.engine.rivals.tracks import pixels_of_tracks, track_evidence
+from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.stamps import cut_stamps
+
+# Limits to the cost by which cosmic rays are rarer than stars. It is counted as if so many more
+# stars had been seen.
+_LEAST_ODDS, _MOST_ODDS, _PRIOR_STARS = -2.0, 10.0, 20.0
+
+# One that passes for a star is as bad as so many stars that are missed.
+_FALSE_ROW = 3.0
+
+# Where no star has confirmed the PSF, the stars' shoulders may be this share of its own.
+_UNCONFIRMED = 0.55
+
+
+class Cosmics(NamedTuple):
+    """Which of some peaks are cosmic rays, and the flat indices of the pixels to mask."""
+
+    is_hit: NDArray
+    pixels: NDArray
+
+
+def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
+    """Test a list of peaks, of which some are subtracted, and the pixels on those."""
+    is_hit, profile = np.zeros(len(peaks), bool), fit.model.profile
+    if not (fit.model.rivals and fit.model.artefacts and len(peaks)):
+        return Cosmics(is_hit, np.zeros(0, np.intp))
+    shoulders = hits.shoulders_of(central_stamp(profile, 1))
+    shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
+    half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
+    is_sharp, some = _suspects(fit, peaks, is_fitted, shoulders, half)
+    if not len(some):
+        return Cosmics(is_hit, np.zeros(0, np.intp))
+    cutouts, odds = _cut_out(fit, peaks[some], is_fitted[some], half), fit.odds
+    sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
+    tested = Cutouts(*(part[sharp] for part in cutouts))
+    struck = hits.pixels_of_hits(tested, shoulders)
+    wins = (hits.hit_evidence(tested) > odds) & struck.any(axis=(1, 2))
+    # Even if it is a hit, or its brightest pixels alone would be masked, and the rest be stars.
+    evidence, lines = track_evidence(tested, profile.fwhm, odds)
+    is_hit[some[sharp]] = wins | (evidence > 0)
+    masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm)
+    masked[sharp[wins]] = struck[wins]
+    stamp, row, column = np.nonzero(masked)
+    places = middles[stamp] + (column - half) + 1j * (row - half)
+    if (tracks := evidence > 0).any():
+        along = pixels_of_tracks(fit.residual + fit.light, middles[sharp[tracks]], lines[tracks])
+        places = np.r_[places, along]
+    pixels = (np.floor(axis + 0.5).astype(np.intp) for axis in (places.imag, places.real))
+    return Cosmics(is_hit, np.ravel_multi_index(tuple(pixels), fit.bad.shape, mode="clip"))
+
+
+def odds_of(n_stars: int, n_hits: int) -> float:
+    """Return the cost by which cosmic rays are rarer than stars."""
+    ratio = (n_stars + _PRIOR_STARS) / (_FALSE_ROW * n_hits + 1)
+    return min(max(2 * np.log(ratio), _LEAST_ODDS), _MOST_ODDS)
+
+
+def _suspects(
+    fit: Fit, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
+) -> tuple[NDArray, NDArray]:
+    """Say which peaks are sharp, and list those and the fitted ones that leave an odd pixel."""
+    noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
+    size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
+    is_sharp = hits.are_sharp(_whole(fit, peaks, reach), size, noise, shoulders)
+    fitted, is_odd = np.flatnonzero(is_fitted), np.zeros(len(peaks), bool)
+    left = np.abs(cut_stamps(fit.residual, *peaks[fitted, 1:].T, half)).max(axis=(1, 2))
+    is_odd[fitted] = left > hits.OUTLIER * np.maximum(noise, hits.PEAK_ERROR * size)[fitted]
+    return is_sharp, np.flatnonzero(is_sharp | is_odd)
+
+
+def _whole(fit: Fit, peaks: NDArray, half: int) -> NDArray:
+    """Cut out the image with all its sources. Under a cosmic ray lies what they put there."""
+    residual, light, bad, gap = (
+        cut_stamps(image, *peaks[:, 1:].T, half)
+        for image in (fit.residual, fit.light, fit.bad, fit.frame.bad)
+    )
+    residual[bad] = 0
+    residual += light
+    residual[gap] = np.nan
+    return residual * np.sign(peaks[:, :1, None], dtype=np.float32)
+
+
+def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
+    place, size = places_of(peaks), np.abs(peaks[:, 0])
+    sign, height = (part[:, None, None].astype(np.float32) for part in (np.sign(peaks[:, 0]), size))
+    residual, light, bad = (cut_stamps(i, *peaks[:, 1:].T, half) for i in (fit.residual, fit.light, fit.bad))
+    star = fit.template.stamps(np.column_stack([np.ones(len(peaks)), peaks[:, 1:]]), half)
+    model = star * height * is_fitted[:, None, None]
+    own, others = sign * residual + model, np.abs(light - sign * model)
+    noise, confused = (nearest(i, place) for i in (fit.background.noise, fit.background.confused))
+    rms = (noise / np.float32(fit.filter.gain))[:, None, None]
+    # Stars that are not fitted give the pixels about the scatter that they give amplitudes.
+    variance = rms**2 + np.maximum(confused**2 - noise**2, 0)[:, None, None]
+    variance = variance + (np.float32(hits.PEAK_ERROR) * height) ** 2
+    variance = variance + others * np.float32(fit.model.photon_variance / fit.frame.scale)
+    variance += (np.float32(2 * fit.model.psf_error) * others) ** 2
+    # Among few photons, a high pixel brings noise of its own.
+    skewness = np.float32(fit.model.skewness * fit.model.polarity)
+    variance += np.maximum(sign * skewness * own, 0) * rms / 2
+    error = np.where(bad, np.float32(np.inf), np.sqrt(variance))
+    own = np.where(bad, np.float32(0), own - _local_sky(own - star * height, error))
+    offset = place - (np.floor(place.real + 0.5) + 1j * np.floor(place.imag + 0.5))
+    return Cutouts(own, error, star, _whole(fit, peaks, half + 1), size, offset)
+
+
+def _local_sky(left: NDArray, error: NDArray) -> NDArray:
+    """Return the level on the rim of each stamp, as far as the sky is clearly off there."""
+    rim = np.pad(np.zeros((left.shape[1] - 2,) * 2, bool), 1, constant_values=True)
+    good, rows = np.isfinite(error[:, rim]), np.arange(len(left))
+    # Neighbours that are not yet fitted raise some of the rim.
+    rank = 2 * good.sum(axis=1) // 5
+    level = np.sort(np.where(good, left[:, rim], np.inf))[rows, rank]
+    is_off = (np.abs(level) > np.sort(error[:, rim])[rows, rank]) & (rank >= 2)
+    return np.where(is_off, level, np.float32(0))[:, None, None]

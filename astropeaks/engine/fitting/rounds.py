@@ -1,0 +1,165 @@
+"""One round of a fit: measure the background, add the peaks that stand out of it, and solve."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.partial import touch_gap
+from astropeaks.engine.filtering.template import places_of
+from astropeaks.engine.fitting.cosmics import find_cosmics, odds_of
+from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.fitting.normal import coverage_of
+from astropeaks.engine.fitting.solver import RESOLUTION, Bar, Solver
+from astropeaks.engine.rivals.contest import judge, misfit_of
+from astropeaks.engine.rivals.surroundings import Neighbours
+from astropeaks.numerics.interpolation import find_extrema, nearest, summits
+from astropeaks.numerics.neighbours import pairs_within
+from astropeaks.numerics.shrinkage import ramp
+
+# Peaks above this S/N are fitted. Those of the noise itself hold only 0.1% of its variance.
+SOURCE_LEVEL = 4.5
+
+# The levels of the rounds once the model is held. They end once one adds this share of the
+# sources, or one to a thousand independent samples.
+_LEVELS, _SETTLED = (6.0, *[SOURCE_LEVEL] * 5), 0.015
+
+# A neighbour's fit has taken up much of a companion, whose peak then shows this share of its S/N.
+# It does so within the first of these many FWHM, and not at all beyond the second.
+_HIDDEN_SHARE, _HIDING = 0.6, (1.2, 2.0)
+
+# A source is dropped below this share of the S/N at which it entered, so that none comes and goes.
+_KEPT_SHARE = 0.8
+
+# A peak within this many FWHM of one that was refused must be this much stronger to be tried.
+_SAME, _GROWN = 0.3, 1.25
+
+# Under a filter with side lobes, a hole this deep rings as a bright source does, and is fitted.
+_DEEP = 8.0
+
+# Under a steep filter, a reflection makes peaks this many FWHM into the image.
+_RIM = 1.5
+
+
+def finish(fit: Fit) -> None:
+    """Go on with the model held, until a round adds next to nothing."""
+    # A noise that is measured before any source is subtracted is rough.
+    levels = _LEVELS[fit.rounds > 0 :]
+    thousands = fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 1000
+    for level in levels:
+        update_background(fit, exact=True)
+        added = grow(fit, level, exact=True)
+        if level == SOURCE_LEVEL and added <= max(thousands, _SETTLED * len(fit.sources)):
+            break
+    fit.subtract()
+    fit.refilter(exact=True)
+    fit.background.noise = fit.background.final_noise()
+
+
+def update_background(fit: Fit, *, exact: bool) -> None:
+    """Subtract the sources, and measure the sky and the noise in what they leave."""
+    fit.subtract()
+    if not fit.rounds:
+        fit.refilter(exact)
+        fit.background.first_look(fit.filtered)
+        return
+    fit.background.correct_sky(fit.residual, fit.light, fit.bad)
+    fit.refilter(exact)
+    fit.measure_noise()
+
+
+def grow(fit: Fit, level: float, *, exact: bool) -> int:
+    """Add the peaks above an S/N and fit all the sources again; return how many more there are."""
+    before, fit.rounds = len(fit.sources) + len(fit.hits), fit.rounds + 1
+    peaks, levels, needed = _candidates(fit, level, exact)
+    bar, peaks = _contested(fit, peaks, levels, needed)
+    sources = np.concatenate([fit.sources, peaks])
+    if not len(sources):
+        return 0
+    is_new, is_hit = np.arange(len(sources)) >= len(fit.sources), np.zeros(len(sources), bool)
+    is_hit[fit.n_tested :], pixels = find_cosmics(fit, sources[fit.n_tested :], ~is_new[fit.n_tested :])
+    if len(pixels):
+        fit.mask_hits(sources[is_hit], pixels)
+    white = fit.template.whitened(fit.residual)
+    white = white.copy() if white is fit.residual else white
+    solver = Solver(fit.pixels(white), fit.template, fit.model.psf_error, fit.bounds)
+    # The new sources are subtracted, and fitted ones that are cosmic rays are put back.
+    changed = np.flatnonzero(is_new != is_hit)
+    old, new = sources[changed], sources[changed]
+    old[is_new[changed], 0] = new[is_hit[changed], 0] = 0.0
+    solver.replace(old, new)
+    sources = solver.solve(sources[~is_hit], Bar(*(part[~is_hit] for part in bar)))
+    is_kept = sources[:, 0] != 0
+    fit.sources, fit.n_tested = sources[is_kept], int(np.count_nonzero(is_kept & ~is_new[~is_hit]))
+    fit.odds = odds_of(len(fit.sources), len(fit.hits))
+    return len(fit.sources) + len(fit.hits) - before
+
+
+def rim_of(fit: Fit, fwhms: float, *, exact: bool) -> NDArray:
+    """Return the gaps, and what lies so near an edge whose padding is a mere reflection."""
+    frame, box = fit.frame, []
+    width = int(fwhms * fit.filter.steepness * fit.model.profile.widths[0])
+    if not width:
+        return fit.bad
+    for inner, core in zip(frame.inner, frame.core, strict=True):
+        # An edge is filled with care where the core reaches it.
+        low = min(inner.start + width, core.start if exact else inner.stop)
+        box.append(slice(low, max(inner.stop - width, core.stop if exact else 0)))
+    rim = np.ones(fit.bad.shape, bool)
+    rim[tuple(box)] = fit.bad[tuple(box)]
+    return rim
+
+
+def coverage(fit: Fit, peaks: NDArray) -> NDArray:
+    """Return the share of each peak's squared profile that lies on good pixels."""
+    seen = np.ones(len(peaks))
+    near = np.flatnonzero(touch_gap(fit.bad, peaks[:, 1], peaks[:, 2], fit.template.shape.half))
+    if len(near):
+        seen[near] = coverage_of(fit.pixels(fit.residual), fit.template, peaks[near])
+    return seen
+
+
+def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the residual's peaks, the S/N that each must reach, and that which it must show now."""
+    kernel, fwhm, noise = fit.filter.kernel, fit.model.profile.fwhm, fit.background.noise
+    rings = kernel.min() < -0.02 * kernel.max()
+    hole = level if fit.model.both_signs else max(_DEEP, level) if rings else np.inf
+    share = max(fit.filter.seed_level(level), 0.1) / level * (_HIDDEN_SHARE if len(fit.sources) else 1)
+    seeds = find_extrema(fit.filtered, noise, share * level, -share * hole)
+    y, x = np.divmod(seeds, noise.shape[1])
+    if (rim := rim_of(fit, _RIM, exact=exact)) is not fit.bad:
+        usable = (fit.frame.near_core(x, y, 1.0) & exact) | ~rim.flat[seeds]
+        seeds, x, y = seeds[usable], x[usable], y[usable]
+    is_hole = fit.filtered.flat[seeds] < 0
+    peaks = np.empty((len(seeds), 3))
+    peaks[~is_hole] = summits(fit.filtered, x[~is_hole], y[~is_hole], 1.0)[:, [2, 0, 1]]
+    peaks[is_hole] = np.column_stack([fit.filtered.flat[seeds], x, y])[is_hole]
+    peaks[:, 1:] = np.minimum(np.maximum(peaks[:, 1:], fit.bounds[0]), fit.bounds[1])
+    places, distance = places_of(peaks), np.full(len(peaks), np.inf)
+    pairs = pairs_within(places, _HIDING[1] * fwhm, places_of(fit.sources))
+    np.minimum.at(distance, pairs.centre, pairs.distance)
+    levels = np.where(is_hole, hole, level)
+    needed = levels * (_HIDDEN_SHARE + (1 - _HIDDEN_SHARE) * ramp(distance / fwhm, *_HIDING))
+    snr = np.abs(peaks[:, 0]) / nearest(noise, places)
+    kept = np.flatnonzero((snr >= needed) & (distance > max(RESOLUTION * fwhm, 1.0)))
+    # What was tried before, and is still there, is tried again only once it has grown.
+    peak, tried, _ = pairs_within(places[kept] + 1e-9, _SAME * fwhm, places_of(fit.refused))
+    kept = np.delete(kept, peak[snr[kept][peak] < _GROWN * fit.refused[tried, 0]])
+    fit.refused = np.concatenate([fit.refused, np.column_stack([snr, peaks[:, 1:]])[kept]])
+    return peaks[kept], levels[kept], needed[kept]
+
+
+def _contested(fit: Fit, peaks: NDArray, levels: NDArray, needed: NDArray) -> tuple[Bar, NDArray]:
+    """Return the bars of the fitted sources and of the peaks that are clear, and those peaks."""
+    model, claims = fit.model, np.zeros((2, len(peaks)))
+    if len(peaks):
+        fresh = Neighbours.points(peaks, model.profile.widths[0], model.psf_error, subtracted=False)
+        around = fit.surroundings(peaks, fit.neighbours().joined(fresh))
+        variance = nearest(fit.background.noise, fresh.place) ** 2 + misfit_of(around)
+        variance += fit.photons * np.maximum(nearest(fit.light, fresh.place), 0)
+        if model.rivals:
+            is_clear = around.height >= needed * np.sqrt(variance)
+            verdict = judge(around.among(is_clear))
+            claims[:, is_clear] = verdict.height, verdict.variance / fit.filter.height_noise**2
+        is_clear = around.height - claims[0] >= needed * np.sqrt(variance + claims[1])
+        peaks, levels, claims = peaks[is_clear], levels[is_clear], claims[:, is_clear]
+    held = np.zeros((3, len(fit.sources))) + [[_KEPT_SHARE * SOURCE_LEVEL], [0], [0]]
+    return Bar(*np.hstack([held, [levels, *claims]])), peaks

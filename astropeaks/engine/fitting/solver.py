@@ -1,0 +1,129 @@
+"""Fit all the sources together, and drop those that the fit does not need.
+
+Every source takes its Gauss-Newton step at once, so the result does not depend on their order.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.template import Template, places_of
+from astropeaks.engine.fitting.normal import STRIDE, Normal, Pixels, normal_equations
+from astropeaks.numerics.interpolation import nearest
+
+# Sources closer than this many FWHM, or than one pixel, cannot be told from one.
+RESOLUTION = 0.45
+
+# Steps in one round; the next round goes on from there.
+_STEPS = 4
+
+# A step that gains less χ² than the first is not worth taking, and one that gains less than the
+# second leaves no such step to take.
+_SLIGHT, _LAST_STEP = 0.01, 1.0
+
+# Before its first step a companion is not yet in its place, and shows this share of its S/N.
+_FIRST_SHARE = 0.7
+
+# Steps of sources that overlap are damped by this share, or a degenerate group would fly apart.
+_DAMPING = 0.002
+
+# Sources whose shapes have this correlation decide on each other's fate.
+_RIVALRY = 0.05
+
+
+class Bar(NamedTuple):
+    """What each source must show to stay: an S/N, over a rival's height and with its variance."""
+
+    snr: NDArray
+    height: NDArray
+    variance: NDArray
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The fit of one frame's sources.
+
+    Attributes
+    ----------
+    pixels : Pixels
+        Its whitened residual is kept up to date.
+    psf_error : float
+        The share of its amplitude that a source leaves at its own centre.
+    bounds : ndarray, shape (2, 2)
+        The least x and y of a source, and the greatest.
+    """
+
+    pixels: Pixels
+    template: Template
+    psf_error: float
+    bounds: NDArray
+
+    def solve(self, sources: NDArray, bar: Bar) -> NDArray:
+        """Return the sources as they fit best, with an amplitude of 0 if they fail their bar."""
+        sources, active = sources.copy(), np.arange(len(sources))
+        for step in range(_STEPS):
+            if not len(active):
+                break
+            old = sources[active]
+            normal = normal_equations(self.pixels, self.template, old)
+            new, gain = self._stepped(old, normal)
+            own = Bar(*(part[active] for part in bar))
+            snr = self._snr(new, normal, own)
+            # The neighbours of a source that is dropped need one more step.
+            if step < _STEPS - 1:
+                fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
+                needless = self._weakest(new, normal, snr, fails)
+                new[needless, 0], gain[needless] = 0.0, np.inf
+            moved = np.flatnonzero(gain > _SLIGHT)
+            self.replace(old[moved], new[moved])
+            sources[active[moved]] = new[moved]
+            unsettled = (gain > _LAST_STEP) | (snr < own.snr)
+            unsettled[normal.pairs.point[unsettled[normal.pairs.centre]]] = True
+            active = active[unsettled & (new[:, 0] != 0)]
+        return sources
+
+    def replace(self, old: NDArray, new: NDArray) -> None:
+        """Subtract sources in place of others, one for one."""
+        noise = nearest(self.pixels.noise, places_of(new))
+        self.template.redraw_white(self.pixels.white, old, new, noise)
+
+    def _stepped(self, old: NDArray, normal: Normal) -> tuple[NDArray, NDArray]:
+        """Return the sources after one step, and the χ² by which each has moved."""
+        blocks, (one, other, _) = normal.blocks, normal.pairs
+        overlap = np.bincount(one, normal.correlation**2, len(old))
+        damped = blocks.diagonal * (1 + _DAMPING * overlap[:, None, None] * np.eye(3))
+        step = np.nan_to_num(blocks._replace(diagonal=damped).solve(normal.gradient))
+        change = step / old[:, :1]
+        length = np.hypot(change[:, 1], change[:, 2]) / (STRIDE * self.template.shape.profile.fwhm)
+        # An amplitude keeps its sign; one that would not is soon dropped.
+        share = 1 / np.maximum(np.maximum(length, change[:, 0] / -0.8), 1.0)
+        # Sources that trade light must shorten their steps alike.
+        np.minimum.at(share, one, 1 - (1 - share[other]) * np.abs(normal.correlation))
+        step, change = step * share[:, None], change * share[:, None]
+        new = np.empty_like(old)
+        new[:, 0] = old[:, 0] + step[:, 0]
+        new[:, 1:] = np.minimum(np.maximum(old[:, 1:] + change[:, 1:], self.bounds[0]), self.bounds[1])
+        return new, np.einsum("np,npq,nq->n", step, blocks.diagonal, step)
+
+    def _snr(self, sources: NDArray, normal: Normal, bar: Bar) -> NDArray:
+        """Return the root of the χ² that each source gains, given its neighbours' errors."""
+        (one, other, distance), size = normal.pairs, np.abs(sources[:, 0])
+        spread = 1 + (distance / self.template.shape.profile.widths[0]) ** 2
+        misfit = np.bincount(one, (self.psf_error * size[other] / spread**2) ** 2, len(size))
+        variance = normal.detection_variance
+        variance = variance * (1 + misfit * normal.blocks.diagonal[:, 0, 0]) + bar.variance
+        # Without the source, a brighter neighbour would move farther than the linear model has it.
+        ratio = size[one] / np.maximum(size[other], size[one] + 1e-300)
+        shared = np.bincount(one, (size[other] > size[one]) * ratio * normal.correlation**2, len(size))
+        return (size - bar.height) / np.sqrt(variance) / (1 + shared)
+
+    def _weakest(self, sources: NDArray, normal: Normal, snr: NDArray, fails: NDArray) -> NDArray:
+        """Say which sources fail or are unresolved, and are the weakest of such about them."""
+        (one, other, _), places = normal.pairs, places_of(sources)
+        least = RESOLUTION * self.template.shape.profile.fwhm
+        fails[one[np.abs(places[one] - places[other]) < max(least, 1.0)]] = True
+        is_weaker = (snr[other] < snr[one]) | ((snr[other] == snr[one]) & (other < one))
+        fails[one[fails[other] & is_weaker & (np.abs(normal.correlation) > _RIVALRY)]] = False
+        return fails

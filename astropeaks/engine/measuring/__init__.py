@@ -1,0 +1,1 @@
+"""The last measurement of each peak."""

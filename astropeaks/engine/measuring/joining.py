@@ -1,0 +1,114 @@
+"""Tell the pieces of extended sources from stars, and measure each such source as one peak.
+
+The pieces stay subtracted, since they are the best model of its light that the fit has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.rivals.blends import Points, are_pieces, hosts_of, lack_crests, roots_of
+from astropeaks.engine.rivals.names import BLEND, GALAXY
+from astropeaks.numerics.interpolation import summits
+from astropeaks.numerics.shrinkage import ramp
+
+# Two sources must keep a dip between them if they are this much wider. A steep filter sharpens them.
+_WIDER = 1.2
+
+# Pieces count towards their source as they come to hold these shares of its light. Less is a faint
+# companion, or the error of the PSF.
+_JOINED = (0.15, 0.3)
+
+_STEPS = 6
+
+
+class Pieces(NamedTuple):
+    """Rows of the readings: pieces, the source of each, and the share with which it counts."""
+
+    piece: NDArray
+    source: NDArray
+    share: NDArray
+
+
+NO_PIECES = Pieces(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
+    """Mark the peaks that are shoulders of brighter sources as lost, and join the fitted ones."""
+    filter_, is_source = fit.filter, (readings["subtracted"] != 0) & (snr > 0)
+    judged = np.flatnonzero((snr > 0) & (readings["lost"] == 0))
+    if not fit.model.rivals or len(judged) < 2 or not is_source.any():
+        return NO_PIECES
+    amplitude = np.where(is_source, readings["subtracted"], readings["sign"] * readings["detector"])
+    every = Points(readings["x"] + 1j * readings["y"], amplitude, snr)
+    sources = np.flatnonzero(is_source)
+    peaks, points = (Points(*(part[rows] for part in every)) for rows in (judged, sources))
+    fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
+    host, is_shoulder = hosts_of(peaks, points, fwhm, filter_.metric)
+    # Only a detector's own pixels are quiet enough to show a summit without the filter.
+    if fit.model.artefacts and (beside := np.flatnonzero((host >= 0) & ~is_shoulder)).size:
+        some = Points(*(part[beside] for part in peaks))
+        is_shoulder[beside] = lack_crests(fit.residual + fit.light, some, fit.model.profile)
+    # The saturated stars follow the fitted ones, and are no pieces.
+    is_shoulder &= (judged < len(fit.sources)) | ~is_source[judged]
+    parent, lost = np.full(len(readings), -1), np.zeros(len(readings), bool)
+    parent[judged[is_shoulder]], lost[judged[is_shoulder]] = host[is_shoulder], True
+    root = roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
+    lost[sources] = are_pieces(points, root, filter_.fwhm, fit.model.psf_error)
+    pieces = _shares(readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources))
+    readings["lost"][lost], readings["rival"][lost] = 1, BLEND
+    readings["rival"][pieces.piece[np.bincount(pieces.source, minlength=1)[pieces.source] > 1]] = GALAXY
+    _join(fit, readings, pieces)
+    return pieces
+
+
+def _shares(readings: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:
+    size = np.abs(readings["subtracted"])
+    others = np.bincount(source, size[piece], len(size))[source]
+    share = ramp(others / (others + size[source]), *_JOINED) * (source < n_fitted)
+    return Pieces(piece[share > 0], source[share > 0], share[share > 0])
+
+
+def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
+    """Read each source with pieces at the summit of its filtered light, taken for Gaussians."""
+    sources, group = np.unique(pieces.source, return_inverse=True)
+    if not len(sources):
+        return
+    filter_, count = fit.filter, len(sources)
+    members, group = np.r_[sources, pieces.piece], np.r_[np.arange(count), group]
+    share = np.r_[np.ones(count), pieces.share]
+    size, x, y = (part[members] for part in (np.abs(readings["subtracted"]), *fit.sources[:, 1:].T))
+    size, (xx, xy), (_, yy) = size * share, *filter_.source_hessian
+
+    def total(values: NDArray) -> NDArray:
+        return np.bincount(group, values, count)
+
+    light = size**2
+    for _ in range(_STEPS):
+        middle_x, middle_y = total(light * x) / total(light), total(light * y) / total(light)
+        dx, dy = x - middle_x[group], y - middle_y[group]
+        u, v = xx * dx + xy * dy, xy * dx + yy * dy
+        light = size * np.exp(-0.5 * np.minimum(u * dx + v * dy, 100))
+    left = summits(fit.filtered, middle_x, middle_y, 0.0) * readings["sign"][sources, None]
+    bends = (total(light * u * u), total(light * u * v), total(light * v * v))
+    shape = _shape(filter_, total(light), left[:, 2], np.array(bends) + left[:, 5:].T)
+    weight = np.zeros(count)
+    weight[group[count:]] = pieces.share
+    for name, value in {"x": middle_x, "y": middle_y, **shape}.items():
+        readings[name][sources] += weight * (value - readings[name][sources])
+    # The pieces are no longer neighbours, which would make it uncertain.
+    for name in ("detection_cost", "amplitude_cost", "x_cost", "y_cost"):
+        readings[name][sources] += weight * (1 / readings["seen"][sources] - readings[name][sources])
+    for name in ("misfit", "rival_height", "rival_variance"):
+        readings[name][sources] *= 1 - weight
+
+
+def _shape(filter_: Filter, fitted: NDArray, left: NDArray, bends: NDArray) -> dict[str, NDArray]:
+    """Return the readings of a point of some height, plus a residual and second derivatives."""
+    curvature, shear = filter_.curvature_and_shear(*bends)
+    detector = fitted + filter_.height_weight * left + filter_.curvature_weight * curvature
+    curvature += fitted * filter_.source_curvature
+    return {"height": fitted + left, "curvature": curvature, "shear": shear, "detector": detector}

@@ -1,0 +1,119 @@
+"""What the pixels say of each peak once its neighbours are subtracted: its fit, shape and light."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.measuring.ideal import APERTURE
+from astropeaks.engine.measuring.joining import Pieces
+from astropeaks.filters.profiles import FWHM_PER_SIGMA
+from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.moments import match_ellipses
+from astropeaks.numerics.stamps import stamp_positions
+
+# The χ² is that of the pixels within this many FWHM, or two pixels.
+_FITTED = 1.2
+
+# A shape is measured from this S/N, in a box of this many FWHM to either side.
+_LEAST_SHAPED, _SHAPE_REACH = 3.0, 3.0
+
+# Stamps are made for this many pixels at a time, which keeps them in the cache.
+_CHUNK_PIXELS = 2**17
+
+PHOTOMETRY = np.dtype(
+    [(name, "f8") for name in ("chi2", "own_share", "aperture", "aperture_light", "xx", "xy", "yy")]
+)
+
+
+def photometry(fit: Fit, white: NDArray, readings: NDArray, rows: NDArray, pieces: Pieces) -> NDArray:
+    """Measure some `rows` of the readings, in which the fitted sources come first."""
+    half = int(_SHAPE_REACH * fit.model.profile.widths[0]) + 1
+    out, step = np.full((len(rows), 7), np.nan), max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1)
+    for start in range(0, len(rows), step):
+        some = rows[start : start + step]
+        _measure(fit, white, readings.take(some), _models(fit, readings, some, pieces), half, out[start : start + step])
+    return out.view(PHOTOMETRY)[:, 0]
+
+
+def _models(fit: Fit, readings: NDArray, rows: NDArray, pieces: Pieces) -> tuple[NDArray, NDArray]:
+    """Return the sources that are subtracted for some rising rows, and the place of each's row."""
+    subtracted = np.flatnonzero(readings["subtracted"][rows] != 0)
+    joined = np.flatnonzero((pieces.source >= rows[0]) & (pieces.source <= rows[-1]))
+    planes = np.searchsorted(rows, pieces.source[joined])
+    joined, planes = (part[rows[planes] == pieces.source[joined]] for part in (joined, planes))
+    count = len(fit.sources)
+    points, stars = rows[subtracted][rows[subtracted] < count], rows[subtracted][rows[subtracted] >= count]
+    others = fit.sources[pieces.piece[joined]]
+    others[:, 0] *= pieces.share[joined]
+    models = np.concatenate([fit.sources[points], fit.saturated[stars - count], others])
+    return models, np.r_[subtracted, planes]
+
+
+def _measure(
+    fit: Fit, white: NDArray, peaks: NDArray, models: tuple[NDArray, NDArray], half: int, out: NDArray
+) -> None:
+    (sources, planes), template, fwhm = models, fit.template, fit.model.profile.fwhm
+    x, y = stamp_positions(peaks["x"], peaks["y"], half)
+    own = np.zeros((len(peaks), 2 * half + 1, 2 * half + 1), np.float32)
+    inside = (sources[:, 1] + (x - peaks["x"])[planes], sources[:, 2] + (y - peaks["y"])[planes])
+    template.draw_into(own, sources, *inside, planes)
+    star = template.stamps(np.column_stack([np.ones(len(x)), peaks["x"], peaks["y"]]), half)
+    # A point stands in for a model that is not one, or is not subtracted.
+    is_whole = np.bincount(planes, minlength=len(peaks)) == 1
+    point = np.where(is_whole, 0.0, peaks["sign"] * peaks["detector"])
+    places = np.column_stack([peaks["x"], peaks["y"], peaks["sign"], point])
+    pixels = fit.pixels(white)
+    scales = np.array([APERTURE * fwhm, max(_FITTED * fwhm, 2.0), template.shape.unit, fit.filter.gain])
+    _sum_pixels(*pixels, fit.residual, scales, places, star, own, out)
+    noise = nearest(pixels.noise, peaks["x"] + 1j * peaks["y"])
+    clear = np.flatnonzero(peaks["detector"] > _LEAST_SHAPED * noise)
+    spots = match_ellipses(own[clear], x[clear], y[clear], (fwhm / FWHM_PER_SIGMA) ** 2, 0.8 * half)
+    out[clear, 4:] = np.where(spots[:, 2:3] != 0, spots[:, 3:], np.nan)
+
+
+@compiled
+def _sum_pixels(
+    white: NDArray,
+    noise: NDArray,
+    light: NDArray,
+    bad: NDArray,
+    photons: float,
+    residual: NDArray,
+    scales: NDArray,
+    places: NDArray,
+    star: NDArray,
+    own: NDArray,
+    out: NDArray,
+) -> None:
+    """Turn each peak's model in `own` into its own light, times its sign, and sum that."""
+    radius, fitted, unit, gain, side = scales[0], scales[1], scales[2], scales[3], own.shape[1]
+    for n in range(len(own)):
+        x, y, sign, point = places[n, 0], places[n, 1], places[n, 2], places[n, 3]
+        left, top = int(x + 0.5) - side // 2, int(y + 0.5) - side // 2
+        chi2 = count = aperture = lit = mine = others = 0.0
+        for j in range(side):
+            row = np.uint64(min(max(top + j, 0), bad.shape[0] - 1))
+            for i in range(side):
+                column = np.uint64(min(max(left + i, 0), bad.shape[1] - 1))
+                model, is_bad = own[n, j, i], bad[row, column]
+                likeliest = model if model != 0 else point * star[n, j, i]
+                value = likeliest if is_bad else model + residual[row, column]
+                own[n, j, i] = sign * value
+                square = (left + i - x) * (left + i - x) + (top + j - y) * (top + j - y)
+                if square >= (radius + 0.5) * (radius + 0.5):
+                    continue
+                # The share of a pixel that is inside, as if the rim were straight.
+                inside = min(radius + 0.5 - np.sqrt(square), 1.0)
+                aperture += inside * value
+                if is_bad:
+                    continue
+                sources = max(light[row, column], 0.0)
+                lit, mine = lit + inside * sources, mine + star[n, j, i] * abs(likeliest)
+                others += star[n, j, i] * abs(light[row, column] - model)
+                if square < fitted * fitted:
+                    off = (value - point * star[n, j, i]) * gain if point else white[row, column]
+                    variance = noise[row, column] * noise[row, column] + photons * sources
+                    chi2, count = chi2 + off * off * (1.0 if point else unit) / variance, count + 1
+        out[n, 0], out[n, 1] = chi2 / max(count - 3, 1.0), mine / max(mine + others, 1e-300)
+        out[n, 2], out[n, 3] = aperture, lit

@@ -1,0 +1,150 @@
+"""Each peak's height and shape in the filtered image, and what the joint fit adds to its errors."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.fitting.normal import normal_equations
+from astropeaks.engine.fitting.rounds import coverage
+from astropeaks.engine.measuring.ideal import local_scales
+from astropeaks.numerics.interpolation import find_extrema, nearest, summits
+from astropeaks.numerics.stamps import paint_discs
+
+# Positions are pixels of the padded arrays. Heights and shapes are times `sign`.
+READING = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            *("x", "y", "sign"),
+            "subtracted",  # the amplitude of its model, or 0
+            "detector",  # the amplitude that height and curvature give
+            *("height", "curvature", "shear"),
+            "gain",  # its S/N over that of a source on the middle of a pixel
+            "seen",  # the share of its squared profile that is on good pixels
+            # Variances over those of a lone source on good pixels. The first is that of the
+            # amplitude where it stands, with the neighbours free; for the rest all is free.
+            *("detection_cost", "amplitude_cost", "x_cost", "y_cost"),
+            "photons",  # the variance from its neighbours' light
+            *("rival_height", "rival_variance", "misfit", "rival"),  # see `Verdict`
+            "lost",  # 1 if it is nothing but its rival
+        )
+    ]
+)
+
+# A peak of the residual within this many FWHM of a fitted source is a part of that.
+_OWN_GROUND = 0.9
+
+# The summit of a fitted source lies within this many FWHM of it, or one pixel.
+_LEASH = 0.3
+
+
+def as_sources(readings: NDArray) -> NDArray:
+    """Return readings as a list of signed amplitudes, x and y."""
+    return np.column_stack([readings["sign"] * readings["detector"], readings["x"], readings["y"]])
+
+
+def read_fitted(fit: Fit, white: NDArray) -> NDArray:
+    """Measure each fitted point in the filtered residual, with itself put back."""
+    sources, readings = fit.sources, _new(fit.sources)
+    readings["subtracted"] = sources[:, 0]
+    if not len(sources):
+        return readings
+    normal = normal_equations(fit.pixels(white), fit.template, sources)
+    own, seen = np.einsum("npp->np", normal.blocks.diagonal), np.maximum(normal.coverage, 1e-6)
+    costs = np.maximum(np.einsum("npp->np", normal.covariance) * own / seen, 1.0)
+    readings["amplitude_cost"], readings["x_cost"], readings["y_cost"] = costs.T
+    readings["detection_cost"] = normal.detection_variance * own[:, 0] / seen[:, 0]
+    readings["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
+    if fit.model.variation is None:
+        readings["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))
+    own_light = fit.template.stamps(sources, 0)[:, 0, 0]
+    _add_photons(fit, readings, own_light)
+    # The filter is exact for the background, and the fit for neighbours and gaps. Each has the
+    # weight of the share of the variance that it knows best.
+    left = summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
+    _climb(readings, np.abs(sources[:, 0]) * response, left, 1 / costs[:, 0], fit.filter)
+    return readings
+
+
+def _climb(
+    readings: NDArray, height: NDArray, left: NDArray, share: NDArray, filter_: Filter
+) -> None:
+    """Move sources towards their summits; `left` is the residual's value and five derivatives."""
+    (f, fx, fy, fxx, fxy, fyy), ((xx, xy), (_, yy)) = left.T, filter_.source_hessian
+    # Whatever the residual does, a peak is taken to be at least half as sharp as a source.
+    softening = np.hypot((fxx - fyy) / 2, fxy) + (fxx + fyy) / 2
+    limit = 0.5 * np.linalg.eigvalsh(filter_.source_hessian)[0] * height
+    used = limit / np.maximum(softening, limit)
+    xx, xy, yy = height * xx - used * fxx, height * xy - used * fxy, height * yy - used * fyy
+    shift = ((yy * fx - xy * fy) + 1j * (xx * fy - xy * fx)) / (xx * yy - xy**2)
+    leash = max(1.0, _LEASH * filter_.fwhm)
+    shift *= share * leash / np.maximum(np.abs(shift), leash)
+    readings["x"] += shift.real
+    readings["y"] += shift.imag
+    curvature, readings["shear"] = filter_.curvature_and_shear(fxx, fxy, fyy)
+    rise = share * f + (fx * shift.real + fy * shift.imag) / 2
+    readings["height"], readings["curvature"] = height + rise, height * filter_.source_curvature + curvature
+    readings["detector"] = height + filter_.height_weight * rise + filter_.curvature_weight * share * curvature
+
+
+def read_unfitted(fit: Fit, peaks: NDArray) -> NDArray:
+    """Describe saturated stars or cosmic rays, of which only the amplitude is known."""
+    readings = _new(peaks)
+    readings["height"] = readings["detector"] = np.abs(peaks[:, 0])
+    readings["curvature"] = readings["height"] * fit.filter.source_curvature
+    return readings
+
+
+def read_residual(fit: Fit, floor: float, sign: float) -> NDArray:
+    """Measure the residual's maxima, or with `sign` -1 its minima, that may reach an S/N."""
+    filtered = fit.filtered if sign > 0 else -fit.filtered
+    seeds = find_extrema(filtered, fit.background.noise, fit.filter.seed_level(floor), -np.inf)
+    if len(seeds) and len((neighbours := fit.neighbours()).place):
+        taken, own = np.zeros(filtered.shape, bool), max(_OWN_GROUND * fit.filter.fwhm, 1.0)
+        radii = np.maximum(0.6 * neighbours.size * neighbours.is_saturated, own)
+        paint_discs(taken, neighbours.place.real, neighbours.place.imag, radii)
+        seeds = seeds[~taken.flat[seeds]]
+    shapes = summits(filtered, *np.divmod(seeds, filtered.shape[1])[::-1], 1.5)
+    # Two pixels on a ridge may lead to one summit.
+    pixels = np.rint(shapes[:, 1]) * filtered.shape[1] + np.rint(shapes[:, 0])
+    readings = _read(fit, shapes[np.unique(pixels, return_index=True)[1]], sign)
+    noise = nearest(fit.background.noise, readings["x"] + 1j * readings["y"])
+    return readings.compress(readings["detector"] * np.sqrt(readings["seen"]) >= min(floor, 1e30) * noise)
+
+
+def read_pixels(fit: Fit, columns: NDArray, rows: NDArray) -> NDArray:
+    """Measure the residual at pixels of the padded arrays, peaks or not."""
+    return _read(fit, summits(fit.filtered, columns, rows, 0.0), 1.0)
+
+
+def _read(fit: Fit, shapes: NDArray, sign: float) -> NDArray:
+    filter_, peaks = fit.filter, np.column_stack([np.full(len(shapes), sign), shapes[:, :2]])
+    readings, seen = _new(peaks), coverage(fit, peaks)
+    readings["seen"] = seen
+    for name in ("detection_cost", "amplitude_cost", "x_cost", "y_cost"):
+        readings[name] = 1 / np.maximum(seen, 1e-6)
+    curvature, readings["shear"] = filter_.curvature_and_shear(*shapes[:, 5:].T)
+    # A gap takes some of the amplitude, and less if it is filled with background. Making good the
+    # root leaves a peak the S/N that it would have far from it, where the noise is no smaller.
+    kept = np.maximum(seen, 0.1) ** (1.0 if filter_.spectrum.is_white else 0.5)
+    readings["height"], readings["curvature"] = shapes[:, 2] / kept, curvature / kept
+    readings["detector"] = (
+        filter_.height_weight * readings["height"] + filter_.curvature_weight * readings["curvature"]
+    )
+    _add_photons(fit, readings, 0.0)
+    return readings
+
+
+def _add_photons(fit: Fit, readings: NDArray, own: NDArray | float) -> None:
+    if fit.photons:
+        from_all = nearest(fit.light, readings["x"] + 1j * readings["y"])
+        readings["photons"] = fit.photons * np.maximum(from_all - own, 0)
+
+
+def _new(peaks: NDArray) -> NDArray:
+    readings = np.zeros(len(peaks), READING)
+    readings["sign"], readings["x"], readings["y"] = np.sign(peaks[:, 0]), peaks[:, 1], peaks[:, 2]
+    for name in ("gain", "seen", "detection_cost", "amplitude_cost", "x_cost", "y_cost"):
+        readings[name] = 1.0
+    return readings

@@ -1,0 +1,1 @@
+"""The model of the PSF, and its fit to the stars."""

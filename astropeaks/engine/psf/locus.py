@@ -1,0 +1,146 @@
+"""Which sources are stars: those whose shapes agree, or change smoothly over the image.
+
+A shape is three numbers, the logarithm of its ellipse: the size, and the stretches along the axes
+and along the diagonals. Galaxies and blends are larger than stars, hits smaller, and all differ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.filters.profiles import FWHM_PER_SIGMA
+from astropeaks.numerics.moments import axes_of
+from astropeaks.numerics.shrinkage import believed, ramp
+
+LEAST_STARS = 3
+
+# The σ, in pixels, of the narrowest star. A track or a hot pixel is narrower.
+_NARROWEST = 0.45
+
+# The shapes of one image's stars agree to between these, apart from noise.
+_TIGHT, _LOOSE = 0.012, 0.04
+
+# A source has no weight once its shape is off by this χ².
+_MEMBERSHIP = 20.0
+
+# How far, in the logarithm, the stars may be smaller and larger than the first guess.
+_SMALLER, _LARGER = 0.4, 0.8
+
+# A polynomial needs this many stars to each term, and each term must gain this much χ².
+_STARS_PER_TERM, _TERM_PRICE, _HIGHEST_DEGREE = 4, 6.0, 4
+
+_DEGREES, _POWERS_OF_Y = np.tril_indices(_HIGHEST_DEGREE + 1)
+
+# A change with a smaller rms than this is not worth following.
+_LEAST_CHANGE = 0.012
+
+
+@dataclass(frozen=True)
+class Locus:
+    """The shape of stars, as a polynomial over an image."""
+
+    coefficients: NDArray  # [term, number of the shape]
+    limits: NDArray  # the least and the greatest of each number, between which it is believed
+    typical: NDArray
+    image_shape: tuple[int, ...]
+
+    def at(self, x: NDArray, y: NDArray) -> NDArray:
+        """Return the shapes at positions, as (n, 3)."""
+        return np.clip(_terms(x, y, self.image_shape) @ self.coefficients, *self.limits)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the shape is not the same everywhere."""
+        return bool(self.coefficients[1:].any())
+
+    def to_typical(self, x: NDArray, y: NDArray) -> NDArray:
+        """Return the matrices that take the star at each position to the typical one."""
+        return ellipse_of(self.typical) @ ellipse_of(-self.at(x, y))
+
+
+def ellipse_of(shape: NDArray) -> NDArray:
+    """Return the matrices that take the unit circle to the 1σ ellipses of shapes."""
+    size, plus, cross = np.moveaxis(shape, -1, 0)
+    stretch = np.maximum(np.hypot(plus, cross), 1e-9)
+    even, odd = np.cosh(stretch), np.sinh(stretch) / stretch
+    matrix = np.exp(size) * np.array(
+        [[even + odd * plus, odd * cross], [odd * cross, even - odd * plus]]
+    )
+    return np.moveaxis(matrix, (0, 1), (-2, -1))
+
+
+def find_locus(
+    sources: NDArray, guess: float, image_shape: tuple[int, ...]
+) -> tuple[Locus, NDArray] | None:
+    """Return the stars' shape and the sources that have it, or None. `guess` is a FWHM.
+
+    A source's weight falls as its shape departs from the stars'.
+    """
+    major, minor, angle = axes_of(sources["xx"], sources["xy"], sources["yy"])
+    wide = minor > _NARROWEST
+    if np.count_nonzero(wide) < LEAST_STARS:
+        return None
+    stars, major, minor, turn = sources[wide], major[wide], minor[wide], np.radians(2 * angle[wide])
+    stretch = np.log(major / minor) / 2
+    shapes = np.column_stack(
+        [np.log(major * minor) / 2, stretch * np.cos(turn), stretch * np.sin(turn)]
+    )
+    noise, scatter, terms = stars["snr"] ** -2.0, _LOOSE, _terms(stars["x"], stars["y"], image_shape)
+    squares = np.sum((shapes - _narrowest_mode(shapes, noise, stars["weight"], guess)) ** 2, axis=1)
+    # The stars that a polynomial takes in let the next one reach farther.
+    for _ in range(8):
+        variance = scatter**2 + noise
+        weight = stars["weight"] * np.maximum(1 - squares / (_MEMBERSHIP * variance), 0) ** 2
+        if np.count_nonzero(weight) < LEAST_STARS:
+            return None
+        coefficients = _polynomial(terms, shapes, weight, variance)
+        expected = terms @ coefficients
+        squares = np.sum((shapes - expected) ** 2, axis=1)
+        # Under these weights, χ² with three degrees of freedom has a mean of 2.35.
+        excess = np.average(squares / 2.35 - noise, weights=weight / variance**2)
+        scatter = np.sqrt(min(max(excess, _TIGHT**2), _LOOSE**2))
+    low, high = expected[weight > 0].min(axis=0), expected[weight > 0].max(axis=0)
+    limits = np.array([low - 0.3 * (high - low), high + 0.3 * (high - low)])
+    stars["weight"], typical = weight, np.average(expected, axis=0, weights=weight)
+    return Locus(coefficients, limits, typical, image_shape), stars[weight > 0]
+
+
+def _narrowest_mode(shapes: NDArray, noise: NDArray, weight: NDArray, guess: float) -> NDArray:
+    """Return the smallest of the shapes that many sources share."""
+    # Only the middles of the modes are sought, so a sample of the sources will do for those.
+    tried = np.argsort(shapes[:, 0], kind="stable")[:: 1 + len(noise) // 100]
+    variance = _LOOSE**2 + noise[tried, None] + noise
+    lengths = np.sum(shapes**2, axis=1)
+    squares = lengths[tried, None] + lengths - 2 * shapes[tried] @ shapes.T
+    kinship = np.exp(-0.5 * squares / variance) * _LOOSE**2 / variance * weight
+    offset = shapes[tried, 0] - np.log(guess / FWHM_PER_SIGMA)
+    density = kinship.sum(axis=1) - kinship[np.arange(len(tried)), tried]
+    density *= np.exp(-0.5 * (offset / np.where(offset < 0, _SMALLER, _LARGER)) ** 2)
+    best = np.argmax(density >= 0.4 * density.max())
+    for _ in range(3):
+        near = np.flatnonzero(squares[best, tried] < (2 * _LOOSE) ** 2)
+        best = near[np.argmax(density[near])]
+    return np.average(shapes, axis=0, weights=kinship[best])
+
+
+def _terms(x: NDArray, y: NDArray, image_shape: tuple[int, ...]) -> NDArray:
+    u, v = (
+        np.vander((2 * place + 1) / size - 1, _HIGHEST_DEGREE + 1, increasing=True)
+        for place, size in zip((x, y), image_shape[::-1], strict=True)
+    )
+    return u[:, _DEGREES - _POWERS_OF_Y] * v[:, _POWERS_OF_Y]
+
+
+def _polynomial(terms: NDArray, shapes: NDArray, weight: NDArray, variance: NDArray) -> NDArray:
+    """Return the coefficients, with each degree shrunk by how little it adds to the lower ones."""
+    weighted = terms.T * (weight / variance)
+    normal = weighted @ terms
+    inverse = np.linalg.inv(np.linalg.cholesky(normal + 1e-9 * normal[0, 0] * np.eye(len(normal))))
+    parts, counts = inverse @ (weighted @ shapes), np.bincount(_DEGREES)
+    shares = believed(np.bincount(_DEGREES, np.sum(parts**2, axis=1)), 3 * _TERM_PRICE * counts)
+    shares *= ramp(weight.sum() / np.cumsum(counts) / _STARS_PER_TERM, 0.5, 1.0)
+    change = np.sqrt(np.sum((shares[_DEGREES, None] * parts)[1:] ** 2) / normal[0, 0])
+    shares *= believed(change, _LEAST_CHANGE)
+    shares[0] = 1.0
+    return inverse.T @ (shares[_DEGREES, None] * parts)
