@@ -117,8 +117,8 @@ def in_unit(image: FitsImage, options: Namespace) -> FitsImage:
     header = image.meta.copy()
     header["BUNIT"] = f"{unit}_{temperature}" if temperature else str(unit)
     renamed = FitsImage(image.data, noise, image.mask, image.wcs, header, unit)
-    renamed.notes, renamed.stokes = image.notes, image.stokes
-    return renamed
+    renamed.stokes = image.stokes
+    return renamed.as_read(image.notes, image.file_flags)
 
 
 def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> Result:

@@ -12,7 +12,7 @@ from astropy.nddata import StdDevUncertainty
 from astropeaks.io.fitsfile import warn
 from astropeaks.io.planes.conventions import ARCHIVES
 from astropeaks.io.planes.noise import has_positive
-from astropeaks.io.planes.quality import Rule
+from astropeaks.io.planes.quality import Flags, Rule, worth_keeping
 from astropeaks.io.units import header_unit
 
 # The newer files leave the unit to their schema.
@@ -27,8 +27,8 @@ def is_asdf(path: Path) -> bool:
         return stream.read(5) == b"#ASDF"
 
 
-def read_asdf(path: Path, companions: bool) -> tuple[dict[str, Any], list[str]]:
-    """The arguments of an NDData for the image in a file, and notes on them."""
+def read_asdf(path: Path, companions: bool) -> tuple[dict[str, Any], list[str], tuple[Flags, ...]]:
+    """The arguments of an NDData for the image in a file, notes on them, and its flags."""
     try:
         import asdf
     except ImportError:
@@ -59,12 +59,14 @@ def read_asdf(path: Path, companions: bool) -> tuple[dict[str, Any], list[str]]:
     if "err" in parts and has_positive(parts["err"]):
         image["uncertainty"] = StdDevUncertainty(parts["err"].astype(data.dtype), copy=False)
         notes.append("The error map is err.")
+    flags = []
     if "dq" in parts:
         rule = Rule(ARCHIVES["JWST and Roman"].bad_bits if is_roman else None)
         image["mask"] = mask = rule.mask(parts["dq"])
         if mask is not None:
             notes.append(f"Left out {np.count_nonzero(mask):,} pixels with {rule} in dq.")
-    return image, notes
+            flags.append(Flags(parts["dq"], rule, "dq"))
+    return image, notes, worth_keeping(flags)
 
 
 def _parts(node: Any, companions: bool) -> dict[str, Any]:
@@ -73,9 +75,20 @@ def _parts(node: Any, companions: bool) -> dict[str, Any]:
     parts: dict[str, Any] = {name: np.array(node[name]) for name in names if name in node}
     if "data" in parts and parts["data"].dtype.kind != "f":
         parts["data"] = parts["data"].astype(float)
-    tag = str(getattr(node, "tag", None) or getattr(node, "_tag", ""))
-    implied = next((unit for kind, unit in _ROMAN_UNITS.items() if f"/{kind}-" in tag), None)
-    parts["unit"] = getattr(node.get("data"), "unit", implied)
+    parts["unit"] = getattr(node.get("data"), "unit", _implied_unit(node))
     meta = node.get("meta")
     parts["wcs"] = meta["wcs"] if isinstance(meta, Mapping) and "wcs" in meta else node.get("wcs")
     return parts
+
+
+def _implied_unit(node: Any) -> str | None:
+    """The unit of a Roman image, by its kind and by how far it has been calibrated."""
+    step = node
+    for name in ("meta", "cal_step", "flux"):
+        step = step.get(name) if isinstance(step, Mapping) else None
+    # This step rescales data and err in place, and the file stays of its kind: see
+    # romancal/flux/flux_step.py in the GitHub repository spacetelescope/romancal.
+    if step == "COMPLETE":
+        return "MJy/sr"
+    tag = str(getattr(node, "tag", None) or getattr(node, "_tag", ""))
+    return next((unit for kind, unit in _ROMAN_UNITS.items() if f"/{kind}-" in tag), None)

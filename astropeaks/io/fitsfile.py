@@ -58,6 +58,8 @@ def open_fits(path: Path, **options: Any) -> Iterator[fits.HDUList]:
                 hdus = fits.open(stream, lazy_load_hdus=False, **options)
             except _DAMAGED_STREAM as error:
                 raise OSError(f"{path}: the compressed file is truncated or damaged") from error
+            except MemoryError:
+                raise
             except Exception as error:  # astropy raises all kinds on a damaged header
                 raise OSError(f"{path}: truncated, damaged or not a FITS file") from error
         with hdus:

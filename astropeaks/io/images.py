@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 from astropy.io import fits
@@ -18,7 +19,7 @@ from astropeaks.io.maptable import has_healpix_cards
 from astropeaks.io.pixels import SCALING_CARDS, is_image
 from astropeaks.io.planes.conventions import NOISE, QUALITY
 from astropeaks.io.planes.noise import read_uncertainty
-from astropeaks.io.planes.quality import read_quality
+from astropeaks.io.planes.quality import Flags, read_quality
 from astropeaks.io.planes.roles import Plane, chips_of, companions_of, planes_of
 from astropeaks.io.units import header_unit
 
@@ -30,6 +31,21 @@ class FitsImage(NDSlicingMixin, NDData):
 
     notes: tuple[str, ...] = ()
     stokes: tuple[NDArray, ...] = ()  # Q and U, if the file is a cube that has them
+    # A finder may doubt what the file says, but not a mask or errors that the user puts here later.
+    file_flags: tuple[Flags, ...] = ()
+    file_errors: NDArray | None = None
+
+    def __getitem__(self, key: Any) -> "FitsImage":
+        part = super().__getitem__(key)
+        part.file_flags = tuple(flags.sliced(key) for flags in self.file_flags)
+        part.file_errors = self.file_errors
+        return part
+
+    def as_read(self, notes: Sequence[str], flags: tuple[Flags, ...]) -> "FitsImage":
+        """Record that its errors, and the mask of these `flags`, are the file's own."""
+        self.notes, self.file_flags = tuple(notes), flags
+        self.file_errors = None if self.uncertainty is None else self.uncertainty.array
+        return self
 
 
 def read_image(path: PathLike, *, hdu: HduKey | None = None, companions: bool = True) -> FitsImage:
@@ -59,10 +75,8 @@ def read_image(path: PathLike, *, hdu: HduKey | None = None, companions: bool = 
     if is_asdf(file):
         if hdu is not None:
             raise ValueError(f"{file}: an ASDF file has no HDU to choose")
-        parts, notes = read_asdf(file, companions)
-        image = FitsImage(**parts)
-        image.notes = tuple(notes)
-        return image
+        parts, notes, flags = read_asdf(file, companions)
+        return FitsImage(**parts).as_read(notes, flags)
     with open_planes(file) as planes:
         chip, *others = choose_chips(planes, hdu)
         return read_chip(chip, planes, companions, others)
@@ -105,7 +119,7 @@ def read_chip(
     beside = companions_of(chip, planes) if companions else []
     usable = [plane for plane in beside if _is_usable(plane, chip)]
     uncertainty, noise_planes, noise_notes = read_uncertainty(usable, unit)
-    mask, mask_planes, mask_notes = read_quality(usable, chip)
+    mask, flags, mask_planes, mask_notes = read_quality(usable, chip)
     wcs = read_wcs(hdus, chip.index, file)
     if "BMAJ" not in header:
         header.update(_beam_from_table(hdus) or _beam_from_history(header))
@@ -119,8 +133,8 @@ def read_chip(
     if unused := [str(plane) for plane in beside if plane not in (*noise_planes, *mask_planes)]:
         notes.append(f"Not used: {', '.join(unused)}.")
     image = FitsImage(data, uncertainty=uncertainty, mask=mask, wcs=wcs, meta=header, unit=unit)
-    image.notes, image.stokes = tuple(notes), tuple(stokes)
-    return image
+    image.stokes = tuple(stokes)
+    return image.as_read(notes, flags)
 
 
 def as_plane(image: NDData, path: Path) -> Plane:

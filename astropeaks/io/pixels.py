@@ -74,7 +74,10 @@ def read_pixels(
 
 
 def _linear(values: NDArray[Any], header: fits.Header, label: str) -> NDArray[Any]:
-    """Undo the asinh scaling of Pan-STARRS's stacks."""
+    """Undo the asinh scaling of Pan-STARRS's stacks.
+
+    The formula is that of svn.pan-starrs.ifa.hawaii.edu/trac/ipp/wiki/asinh_compression.
+    """
     soften, offset = keyword(header, "BSOFTEN"), keyword(header, "BOFFSET")
     if not (isinstance(soften, int | float) and isinstance(offset, int | float) and soften):
         return values

@@ -22,7 +22,7 @@ _SPELLINGS = {
     "K": "k kelvin kelvins",
     "mK": "mk millik millikelvin",
     "uK": "uk muk microk microkelvin",
-    "beam": "beam bm",
+    "beam": "beam beams bm",
     "sr": "sr ster steradian",
     "pix": "pix pixel pixels",
     "s": "s sec second seconds",
@@ -44,8 +44,35 @@ _SPELLINGS = {
 _WORDS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 # Letters, but not the exponent of a number such as 1E-17.
 _WORD = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[A-Za-z]+")
-# In a header these letters mean counts, arbitrary units and the like, and not what astropy reads.
-_OTHER_MEANINGS = {u.A, u.C, u.D, u.F, u.H, u.N, u.T, u.a, u.u, u.PA, u.EA, u.MS, u.mS}
+# Astropy reads almost any two letters as a unit: TB as terabytes, PH as petahenries. So only the
+# units that images of the sky are known to have are believed, each with the prefixes in use.
+_PREFIXES = {
+    "Jy": "n u m k M G",
+    "K": "n u m k",
+    "W": "a f p n u m k",
+    "eV": "k M G T",
+    "Hz": "k M G T",
+    "m": "n u m c k",
+    "s": "n u m k",
+    "pc": "k M",
+    "V": "n u m",
+    "R": "m k",
+    "G": "u m k",
+    "g": "k",
+    "yr": "M G",
+    "rad": "u m",
+    "arcsec": "u m",
+    "mag": "m",
+    "adu ct DN electron ph": "k",
+    "beam sr pix vox chan bin deg arcmin mas uas min h d Angstrom micron lyr": "",
+    "erg J mgy nmgy solMass solLum percent cd lm lx": "",
+}
+_KNOWN = frozenset(
+    prefix + name
+    for names, prefixes in _PREFIXES.items()
+    for name in names.split()
+    for prefix in ("", *prefixes.split())
+)
 _NO_UNIT = {"", "unknown", "n/a", "na", "none", "undefined", "unitless", "dimensionless"}
 
 
@@ -76,6 +103,7 @@ def parse_unit(text: str | None) -> tuple[u.UnitBase | None, str | None]:
         return None, None
     spelled = re.sub(r"\bdeg(rees?)?[ _]?K\b", "K", spelled, flags=re.I)
     spelled = re.sub(r" per ", "/", spelled, flags=re.I)
+    spelled = re.sub(r"(jy ?/ ?)b\b", r"\1beam", spelled, flags=re.I)
     spelled = _WORD.sub(_respell, re.sub(r"\be-(?= |$)", "e", spelled))
     # In radio moment maps, what follows the beam multiplies it.
     spelled = re.sub(r"(.*/(?:beam|sr|pix))[ .*]+(k?m/s|k?m[ .]s-1|[kMG]?Hz)$", r"\2 \1", spelled)
@@ -89,7 +117,7 @@ def parse_unit(text: str | None) -> tuple[u.UnitBase | None, str | None]:
             return None, None
     # Logarithmic units, such as mag(AB), cannot be filtered or summed; a bare number is no unit.
     is_usable = isinstance(unit, u.UnitBase) and (unit.bases or unit == u.one)
-    is_usable = is_usable and _OTHER_MEANINGS.isdisjoint(unit.bases) and unit != u.AU
+    is_usable = is_usable and all(_KNOWN.intersection(base.names) for base in unit.bases)
     return (unit, temperature) if is_usable else (None, None)
 
 

@@ -194,3 +194,54 @@ def test_asdf_without_its_package_is_refused_by_name(tmp_path, monkeypatch):
     (tmp_path / "a").write_text("#ASDF 1.0.0\n")
     with pytest.raises(ImportError, match=r"an ASDF file needs .*astropeaks\[asdf\]"):
         read_image(tmp_path / "a")
+
+
+def numbered(*names):
+    """The cards by which Rubin's present files name their bits."""
+    cards = {f"MSKN{n:04d}": name for n, name in enumerate(names)}
+    return cards | {f"MSKM{n:04d}": 1 << n for n in range(len(names))}
+
+
+def test_rubins_numbered_names(write):
+    faults = ["NO_DATA", "COSMIC_RAY", "SATURATED", "DETECTION_EDGE", "BAD", "UNMASKED_NAN"]
+    others = ["INTERPOLATED", "CLIPPED", "REJECTED", "DETECTED", "INEXACT_PSF", "SPIKE", "ITL_DIP"]
+    flags = extension("MASK", FLAGS, **numbered(*faults, *others))
+    assert_array_equal(read_image(write(None, extension("IMAGE", DATA), flags)).mask, BITS < 6)
+
+
+def test_rubins_bits_go_on_in_a_second_plane(write):
+    first = extension("MASK", FLAGS, **numbered("DETECTED", "BAD"))
+    second = extension(
+        "MASK", FLAGS & 15, EXTVER=2, **numbered("SPIKE", "STREAK", "FAKE", "NO_DATA")
+    )
+    image = read_image(write(None, extension("IMAGE", DATA), first, second))
+    assert_array_equal(image.mask, np.isin(BITS, [1, 3]))
+
+
+@pytest.mark.parametrize(
+    ("camera", "kept"),
+    [("WFC3 IR", {4, 9}), ("WFC3 UVIS", {4, 6, 8}), ("ACS WFC", {4, 6, 8}), ("STIS CCD", set())],
+)
+def test_hubbles_pixels_that_drizzling_keeps(write, camera, kept):
+    cards = dict(zip(("INSTRUME", "DETECTOR"), camera.split(), strict=True))
+    path = write(None, extension("SCI", DATA, SDQFLAGS=31743), extension("DQ", FLAGS), **cards)
+    assert_array_equal(read_image(path).mask, np.isin(BITS, [*{*range(15)} - {10} - kept]))
+
+
+def test_euclids_quadrants_in_any_order(write):
+    names = ["1-1.E.FLG", "1-1.F.RMS", "1-1.E.SCI", "1-1.F.SCI", "1-1.E.RMS", "1-1.F.FLG"]
+    values = [FLAGS, 3 * ONES, DATA, DATA, 2 * ONES, FLAGS >> 1]
+    path = write(None, *map(extension, names, values))
+    for name, rms, bit in (("1-1.E.SCI", 2, 0), ("1-1.F.SCI", 3, 1)):
+        image = read_image(path, hdu=name)
+        assert image.uncertainty.array[0, 0] == rms
+        assert_array_equal(image.mask, bit == BITS)
+
+
+@pytest.mark.parametrize(("step", "unit"), [("COMPLETE", "MJy/sr"), ("INCOMPLETE", "DN/s")])
+def test_the_unit_of_a_roman_image_follows_its_calibration(tmp_path, step, unit):
+    asdf = pytest.importorskip("asdf")
+    tag = "asdf://stsci.edu/datamodels/roman/tags/wfi_image-1.4.0"
+    roman = asdf.tagged.TaggedDict({"data": DATA, "meta": {"cal_step": {"flux": step}}}, tag)
+    asdf.AsdfFile({"roman": roman}).write_to(tmp_path / "a")
+    assert read_image(tmp_path / "a").unit == u.Unit(unit)

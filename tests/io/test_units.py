@@ -75,3 +75,29 @@ def test_bad_sizes(text):
 @pytest.mark.parametrize("text", ["143", "143GHz", "143000 mhz"])
 def test_frequencies(text):
     assert parse_frequency(text) == 143 * u.GHz
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("JY/B", u.Jy / u.beam),
+        ("mJy/b", u.mJy / u.beam),
+        ("JY/B*M/S", u.Jy / u.beam * u.m / u.s),
+        ("nJy2", u.nJy**2),
+        ("nW/m2/sr", u.nW / u.m**2 / u.sr),
+        ("nanomaggies", u.Unit("nanomaggy")),
+        ("ct/ks/arcmin2", u.ct / u.ks / u.arcmin**2),
+        ("ph/cm2/s/keV", u.ph / u.cm**2 / u.s / u.keV),
+        ("solMass/pc2", u.solMass / u.pc**2),
+        ("Rayleigh", u.R),
+        ("Gauss", u.G),
+        ("%", u.percent),
+    ],
+)
+def test_units_of_other_fields(text, unit):
+    assert parse_unit(text)[0] == unit
+
+
+@pytest.mark.parametrize("text", ["TB", "Tb", "TA", "PH/S", "K/B", "EV", "MB", "PC", "dam", "Pa"])
+def test_letters_that_only_look_like_a_unit(text):
+    assert parse_unit(text) == (None, None)

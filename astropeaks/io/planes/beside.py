@@ -14,7 +14,7 @@ from astropeaks.io.planes.noise import UNIT_POWERS, as_uncertainty, has_positive
 from astropeaks.io.planes.quality import Rule, bit_names, rule_of
 from astropeaks.io.planes.roles import Plane, chip_label, chips_of
 
-# No rms is this many times the scatter that it describes, or this small a part of it.
+# A plane of this many times the scatter of the pixels is not guessed to be their rms.
 _ABSURD = 10.0
 _ADVICE = "--error-kind says what it holds"
 
@@ -69,7 +69,7 @@ def read_mask(plane: Plane, chip: Plane, label: str) -> tuple[NDArray, Rule]:
     flags = plane.pixels()
     is_archives = _role_of_file(plane, chip) == QUALITY or bit_names(plane)
     rule = rule_of(plane, flags, chip) if plane.role == QUALITY or is_archives else Rule()
-    if rule == Rule():
+    if rule.is_guess:
         return flags, rule
     mask = rule.mask(flags)
     return np.broadcast_to(False, flags.shape) if mask is None else mask, rule
@@ -133,11 +133,9 @@ def _likely_role(plane: Plane, chip: Plane, values: NDArray, image: NDData, labe
     ratio = evidence.level / evidence.scatter
     if role != ERROR:
         warn(f"{label} follows the image's noise as {_a(role)} does, and is read as one; {_ADVICE}")
-    elif not 1 / _ABSURD < ratio < _ABSURD and unit_of(plane) in (None, image.unit):
+    elif ratio >= _ABSURD and not named and unit_of(plane) in (None, image.unit):
         doubt = f"{label} is {ratio:.2g} times the scatter of the pixels, so hardly an rms"
-        if ratio > 1 and not named:  # it would be believed, and hide the sources
-            raise ValueError(f"{doubt}; {_ADVICE}")
-        warn(f"{doubt}; {_ADVICE}")
+        raise ValueError(f"{doubt}; {_ADVICE}")
     return role
 
 

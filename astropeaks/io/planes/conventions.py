@@ -1,4 +1,8 @@
-"""How archives name and define the planes beside an image. A new convention is a new entry here."""
+"""How archives name and define the planes beside an image. A new convention is a new entry here.
+
+An entry that was checked against its makers' code or documents names them. A name such as
+``lsst/images`` is a repository on GitHub.
+"""
 
 from dataclasses import dataclass, field
 
@@ -16,7 +20,7 @@ NAMES = _by_word(
     {
         SCIENCE: "SCI SCIENCE IMAGE IMG DATA FLUX SIGNAL",
         ERROR: "ERR ERROR ERRORS ERRS UNCERT UNCERTAINTY UNC SIGMA RMS STD STDEV STDDEV NOISE",
-        VARIANCE: "VAR VARIANCE STAT",
+        VARIANCE: "VAR VARIANCE STAT",  # STAT is MUSE's: musevlt/mpdaf, doc/objformat.rst
         INVERSE_VARIANCE: "IVAR INVVAR INVAR IVM INV_VAR INVERSE_VARIANCE",
         WEIGHT: "WHT WGT WEIGHT WEIGHTS WTMAP WEIGHTMAP",
         QUALITY: "DQ MASK MSK FLAG FLAGS FLG QUALITY QUAL BPM DQMASK PIXELDQ",
@@ -33,7 +37,8 @@ CARDS = {
         "VARIANCEUNCERTAINTY": VARIANCE,
         "INVERSEVARIANCE": INVERSE_VARIANCE,
     },
-    "HDUCLAS3": {  # ESO
+    # ESO's kinds of error, as casacore/casacore reads them in images/Images/FITSErrorImage.cc.
+    "HDUCLAS3": {
         "RMSE": ERROR,
         "MSE": VARIANCE,
         "INVMSE": INVERSE_VARIANCE,
@@ -47,7 +52,9 @@ CARDS = {
 FILE_CARDS = {
     "PRODTYPE": {"DQMASK": QUALITY, "WTMAP": WEIGHT, "EXPMAP": OTHER},  # DECam, from NOIRLab
     "IMTYPE": {"INVVAR": INVERSE_VARIANCE},  # DECam, from the Legacy Surveys
-    "PRODCATG": {  # ESO
+    # ESO. The mask and the weights are defined at eso.org/sci/observing/phase3/data_types.html.
+    "PRODCATG": {
+        "ANCILLARY.MASK": QUALITY,
         "ANCILLARY.RMSMAP": ERROR,
         "ANCILLARY.VARMAP": VARIANCE,
         "ANCILLARY.WEIGHTMAP": WEIGHT,
@@ -74,9 +81,13 @@ FILE_WORDS = _by_word(
 
 # Headers name their bits with these prefixes: Rubin, HSC and SPHEREx; Euclid's NISP.
 BIT_PREFIXES = ("MP_", "MSK_FLAG_")
+# Rubin's present files have a numbered card for each bit's name, and another for its value. These,
+# and Rubin's old and new names below, are from lsst/images, python/lsst/images/_mask.py.
+BIT_NAME_CARD, BIT_VALUE_CARD = "MSKN", "MSKM"
 # The named bits that reject a pixel, and those that only say something of it or of a source on it.
 BAD_BITS = frozenset(
     {"BAD", "NO_DATA", "EDGE", "SAT", "CR", "UNMASKEDNAN"}  # Rubin, HSC
+    | {"DETECTION_EDGE", "SATURATED", "COSMIC_RAY", "UNMASKED_NAN"}  # Rubin's new names for them
     | {"TRANSIENT", "OVERFLOW", "SUR_ERROR", "PHANTOM", "REFERENCE", "NONFUNC", "DICHROIC"}
     | {"MISSING_DATA", "HOT", "COLD", "PHANMISS", "NONLINEAR", "PERSIST", "OUTLIER"}  # SPHEREx
 )
@@ -84,12 +95,22 @@ HARMLESS_BITS = frozenset(
     {"DETECTED", "DETECTED_NEGATIVE", "NOT_DEBLENDED", "BRIGHT_OBJECT", "INTRP", "SUSPECT"}
     | {"CROSSTALK", "CLIPPED", "REJECTED", "SENSOR_EDGE", "INEXACT_PSF", "VIGNETTED", "STREAK"}
     | {"FAKE", "INJECTED", "INJECTED_CORE", "INJECTED_TEMPLATE", "SAT_TEMPLATE"}  # Rubin, HSC
+    | {"INTERPOLATED", "PARTLY_VIGNETTED", "ITL_DIP", "SPIKE", "HIGH_VARIANCE", "CELL_EDGE"}
+    | {"INJECTED_CORE_TEMPLATE"}  # Rubin
     | {"SOURCE", "FULLSAMPLE"}  # SPHEREx
 )
 # A named bit that sums up all the others that matter (Euclid).
 SUMMARY_BIT = "INVALID"
 # Cards whose value is the sum of the bits that reject a pixel: ESO's, and Hubble's.
 BAD_BIT_CARDS = ("QUALMASK", "SDQFLAGS")
+# By INSTRUME and DETECTOR, the bits whose pixels STScI's own drizzling keeps, although SDQFLAGS has
+# them: stable hot pixels (16), warm ones (64), full wells (256) and the infrared blobs (512).
+# They are the final_bits in spacetelescope/drizzlepac, drizzlepac/pars/hap_pars/default_parameters.
+SUSPECT_BITS = {
+    ("WFC3", "IR"): 16 | 512,
+    ("WFC3", "UVIS"): 16 | 64 | 256,
+    ("ACS", "WFC"): 16 | 64 | 256,
+}
 
 
 @dataclass(frozen=True)
@@ -112,9 +133,10 @@ class Archive:
 
 
 ARCHIVES = {
-    # DO_NOT_USE; the other flags are for information.
+    # DO_NOT_USE; the other flags are for information. Its value is that in spacetelescope/stcal.
     "JWST and Roman": Archive({"TELESCOP": "JWST|ROMAN"}, 1),
-    # INVALID sums up the faults, and leaves out STARSIGNAL and OBJECTS.
+    # INVALID sums up the faults, and leaves out STARSIGNAL and OBJECTS. For VIS, see the Data
+    # Product Description at euclid.esac.esa.int: "Vis Flag Map" and "Vis Calibrated Quad Frame".
     "Euclid": Archive(
         {"TELESCOP": "EUCLID.*", "INSTRUME": "NISP", "EXTNAME": r"\d-\d(\.[E-H])?\.FLG"},
         1,
@@ -123,8 +145,10 @@ ARCHIVES = {
     # All but FULLSAMPLE and SOURCE.
     "SPHEREx": Archive({"TELESCOP": "SPHEREX", "INSTRUME": "SPHEREX"}, ~(1 << 12 | 1 << 21)),
     # All but STAR, SUSPECT, FIXED, NEAREDGE and TAPEBUMP. NOIRLab's masks have faults alone.
+    # The values are the BADPIX constants of DES's pipeline, as in DarkEnergySurvey/pixcorrect.
     "DES": Archive({"DES_EXT": ".+", "DESFNAME": ".+"}, ~(32 | 2048 | 4096 | 8192 | 16384)),
     # All but SUSPECT, SPIKE, GHOST, STREAK, STARCORE and CONV.POOR. Its "weight" is a variance.
+    # See "PS1 Pixel flags in Image Table Data" and the page on stacks at outerspace.stsci.edu.
     "Pan-STARRS": Archive(
         {"PSCAMERA": "GPC.", "FPA.TELESCOPE": "PS[12]", "TELESCOP": "PS[12]", "BSOFTEN": ".+"},
         0x217F,
