@@ -17,6 +17,7 @@ from astropeaks.bands.parts import Plan
 from astropeaks.bands.seds import as_seds, fluxes_of
 from astropeaks.bands.sphere import SkyBands
 from astropeaks.detection.columns import decision_meta, describe_columns, plain
+from astropeaks.detection.pickles import PickledByFields
 from astropeaks.engine import Criterion, decide
 from astropeaks.filters.extended import as_profiles
 from astropeaks.healpix.arguments import CRITERIA, choose_criterion
@@ -24,7 +25,7 @@ from astropeaks.numerics.parallel import Spread
 
 
 @dataclass(eq=False, repr=False)
-class MultiBandFinder:
+class MultiBandFinder(PickledByFields):
     """Find sources in several bands at once, with a known number of false detections.
 
     The bands are HEALPix maps, or flat images on one grid. In each patch or tile they are combined,
@@ -178,10 +179,6 @@ class MultiBandFinder:
         """`sed` or `seds` in full, as plain values."""
         seds = [list(s) if isinstance(s, tuple) else s for s in as_seds(self.sed, self.seds)]
         return {"sed": seds[0]} if self.seds is None else {"seds": seds}
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An executor belongs to the process that made it.
-        return {**vars(self), "executor": None}
 
     def __repr__(self) -> str:
         given = {name: plain(value) for name, value in self._recorded().items()} | self._spectra()

@@ -13,11 +13,13 @@ from astropeaks.bands.parts import Harvest, Part, Plan, search_part
 from astropeaks.bands.seds import Passband
 from astropeaks.bands.views import Layer
 from astropeaks.detection.beam import resolve_beam
+from astropeaks.detection.claims.verdicts import questioned, with_checked_gain
 from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.flux import flux_scale, gigahertz
 from astropeaks.detection.observation import Observation, unpack
 from astropeaks.detection.selection import good_pixels, sky_column
 from astropeaks.detection.stretch import pixel_side, warn_if_stretched
+from astropeaks.detection.suspect import suspect_flags
 from astropeaks.detection.tiles import Region, in_pixel_order, tiles_of, within
 from astropeaks.engine import Background, Criterion, Floor, Model, learn
 from astropeaks.filters.extended import ExtendedProfile
@@ -90,7 +92,14 @@ class ImageBands:
             )
             for tile in tiles
         )
-        return spread.map(_search_tile, tasks, len(tiles), "tile")
+        return map(self._flagged, spread.map(_search_tile, tasks, len(tiles), "tile"))
+
+    def _flagged(self, harvests: list[Harvest]) -> list[Harvest]:
+        """Flag the peaks that are on suspect pixels in any band."""
+        for observation, width in zip(self.observations, self.widths(), strict=True):
+            for rows in (harvest.peaks for harvest in harvests):
+                rows["flags"] |= suspect_flags(observation, rows, width["fwhm"])
+        return harvests
 
     def order(self, rows: NDArray) -> NDArray:
         """Return the order of a catalogue: that of the pixels."""
@@ -116,7 +125,8 @@ def _read(band: Band, shared_mask: Any) -> tuple[Observation, list[str]]:
         read_image(mask, companions=False).data if is_path(mask) else mask
         for mask in (band.mask, shared_mask)
     )
-    return unpack(data, own, band.error, None).without(shared), list(getattr(data, "notes", ()))
+    observation = questioned(unpack(data, own, band.error, None).without(shared))
+    return observation, [*getattr(data, "notes", ()), *observation.notes]
 
 
 def _check_grids(observations: dict[str, Observation]) -> None:
@@ -141,9 +151,11 @@ def _learn(band: Band, observation: Observation, points: bool) -> Background:
     settings = NeymanPearsonFinder(fwhm=band.fwhm, psf=band.psf, frequency=band.frequency)._settings
     beam = resolve_beam(settings, observation)
     warn_if_stretched(beam.on_sky, observation.image.data.shape, "MultiBandFinder")
-    model = beam.model
     # Extended sources would pass for the stars that tell the PSF.
-    return learn(observation.image, model if points else replace(model, learning="nothing"))
+    model = beam.model if points else replace(beam.model, learning="nothing")
+    background = learn(observation.image, model)
+    again = with_checked_gain(observation, background, None)[1]
+    return learn(observation.image, replace(model, gain=None)) if again else background
 
 
 def _flux_of_sum(

@@ -104,7 +104,7 @@ def _default_gain(observation: Observation) -> float | None:
     """Return the header's electrons per unit; infinity if the errors hold the photons already."""
     if observation.image.error is not None and not observation.relative_error:
         return np.inf
-    return header_gain(observation.header, observation.unit)
+    return header_gain(observation.header, observation.unit) if observation.trusts_gain else None
 
 
 def _gaussian(fwhm: Any, settings: Settings, observation: Observation) -> GaussianProfile:

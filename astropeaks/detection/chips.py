@@ -85,7 +85,8 @@ def _search_each(
             chips[name] = _search(replace(settings, xycoords=xycoords), observation)
         except ValueError as error:
             if settings.fwhm is not None or "fwhm" not in str(error):
-                raise ValueError(f"chip {name}: {error}") from error
+                error.args = (f"chip {name}: {error}",)
+                raise
             starless[name] = error
     if not chips:
         raise next(iter(starless.values()))
@@ -124,21 +125,23 @@ def _stacked(tables: dict[str, QTable]) -> QTable:
     if 0 < len(lacking) < len(tables):
         message = f"chip {', '.join(lacking)} has no WCS, so the catalogue has no sky positions"
         warnings.warn(message, AstropyUserWarning, stacklevel=3)
-    parts = []
+    parts, shared = [], set.intersection(*(set(table.colnames) for table in tables.values()))
     for name, table in tables.items():
         units = [each["amplitude"].unit for each in (table, first)]
         if units[0] != units[1] and (None in units or not units[0].is_equivalent(units[1])):
             said = ("without a unit" if unit is None else f"in {unit}" for unit in units)
             raise ValueError("chip {} is {}, and the first {}".format(name, *said))
         part: Any = QTable(table, meta={}, copy=False)
-        if lacking and name not in lacking:
-            del part["sky_centroid"]
-        elif not lacking:
+        if not lacking:
             sky = part["sky_centroid"]
             part["sky_centroid"] = sky.transform_to(first["sky_centroid"], merge_attributes=False)
+        part.remove_columns([column for column in part.colnames if column not in shared])
         part["chip"] = np.full(len(part), name)
         parts.append(part)
     stack = vstack(parts, metadata_conflicts="silent")
+    # Programs know `chip` as the column that follows the older ones.
+    for name in [name for name in stack.colnames if name.startswith("flux_density")]:
+        stack.columns.move_to_end(name)
     describe_columns(stack)
     stack["chip"].description = "The extension that holds the source, as --hdu names it"
     return stack

@@ -29,6 +29,8 @@ DESCRIPTIONS = {
     "snr": "Signal-to-noise ratio of the Neyman-Pearson detector",
     "psf_flux": "Flux of a point source of this amplitude",
     "psf_flux_err": "Standard error of psf_flux",
+    "flux_density": "psf_flux times the solid angle of a pixel, in janskys",
+    "flux_density_err": "Standard error of flux_density",
     "nu": "Height of the filtered peak over its rms",
     "kappa": "Curvature of the filtered peak over its rms",
     "epsilon": "Shear of the filtered peak over the rms of the curvature",

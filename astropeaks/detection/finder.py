@@ -10,10 +10,12 @@ from photutils.detection import DAOStarFinder, StarFinderBase
 
 from astropeaks.detection.advice import warn_of_rows
 from astropeaks.detection.beam import resolve_beam
+from astropeaks.detection.claims.verdicts import questioned, with_checked_gain
 from astropeaks.detection.columns import plain
 from astropeaks.detection.daofind.arguments import OldAttributes, old_bounds, old_name
 from astropeaks.detection.inspection import Inspection
 from astropeaks.detection.observation import unpack
+from astropeaks.detection.pickles import flat_state, read_flat_state
 from astropeaks.detection.selection import Run
 from astropeaks.detection.settings import (
     ARGUMENTS,
@@ -21,6 +23,7 @@ from astropeaks.detection.settings import (
     CRITERIA,
     ROUNDNESS,
     SHARPNESS,
+    UNCALIBRATED,
     Settings,
     checked_level,
 )
@@ -297,12 +300,15 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         NeymanPearsonFinder
             A copy of this finder, which is left as it was.
         """
-        observation, finder = unpack(data, mask, error, wcs), copy(self)
+        observation, finder = questioned(unpack(data, mask, error, wcs)), copy(self)
         beam = resolve_beam(self._settings, observation)
         if beam.on_sky is not None:
             raise ValueError("the beam changes with this image's WCS, so it has no one PSF to keep")
         calibration = Calibration.of(observation.image, beam.model, beam.gaussian)
-        finder._settings = replace(self._settings, calibration=calibration)
+        if with_checked_gain(observation, calibration.background, self.gain)[1]:
+            model = replace(beam.model, gain=None)
+            calibration = Calibration.of(observation.image, model, beam.gaussian)
+        finder._settings = replace(self._settings, calibration=calibration, calibration_lost=False)
         return finder
 
     @property
@@ -357,10 +363,24 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     def __setattr__(self, name: str, value: Any) -> None:
         # New settings, so that a search under way and any Inspection keep theirs.
         if name in ARGUMENTS and "_settings" in vars(self):
-            changes: dict[str, Any] = {"calibration": None} if name in CALIBRATED_FOR else {}
-            changes[name] = value
+            changes = (UNCALIBRATED if name in CALIBRATED_FOR else {}) | {name: value}
             name, value = "_settings", replace(self._settings, **changes)
         super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return flat_state(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments, calibration, others = read_flat_state(state)
+        NeymanPearsonFinder.__init__(self, **arguments)
+        vars(self._settings).update(calibration)
+        vars(self).update(others)
+
+    def __copy__(self) -> "NeymanPearsonFinder":
+        # Unlike a pickle, a copy keeps the executor, and need not draw the PSF again.
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *ARGUMENTS})

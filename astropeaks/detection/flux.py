@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.detection.observation import Observation
-from astropeaks.detection.stretch import pixel_areas
+from astropeaks.detection.stretch import pixel_areas, pixel_side
 from astropeaks.io.units import parse_unit
 
 # Fixsen (2009, ApJ 707, 916). Naming it spares astropy loading a whole cosmology.
@@ -92,6 +92,8 @@ class Fluxes:
     factor, unit : float, Unit or None
         The flux of one unit of the image: at a source's peak if `per_beam`, in a steradian if
         there is a `wcs`, and else in a pixel.
+    in_janskys : Fluxes, optional
+        For a surface brightness whose fluxes are sums of pixels, the scale of ``flux_density``.
     """
 
     factor: float
@@ -99,6 +101,7 @@ class Fluxes:
     per_beam: bool = False
     wcs: Any = None
     notes: tuple[str, ...] = ()
+    in_janskys: "Fluxes | None" = None
 
     @classmethod
     def of(cls, observation: Observation, frequency: Any) -> "Fluxes":
@@ -107,7 +110,7 @@ class Fluxes:
         per_beam = unit is not None and u.beam in getattr(unit, "bases", ())
         own = unit * u.beam if unit is not None and per_beam else unit
         if frequency is None:
-            return cls(1.0, own, per_beam)
+            return cls(1.0, own, per_beam, in_janskys=cls._of_brightness(observation))
         for summed in () if own is None else (own, own * u.pix):
             if summed.is_equivalent(u.Jy):
                 return cls(float(summed.to(u.Jy)), u.Jy, per_beam)
@@ -122,6 +125,24 @@ class Fluxes:
         temperature = parse_unit(observation.header.get("BUNIT"))[1]
         scale = flux_scale(unit, temperature, gigahertz(frequency), np.nan)
         return cls(float(scale.per_steradian.value), u.Jy, False, observation.wcs, scale.notes)
+
+    @classmethod
+    def _of_brightness(cls, observation: Observation) -> "Fluxes | None":
+        unit = observation.unit
+        if unit is None or not unit.is_equivalent(u.Jy / u.sr):
+            return None
+        try:
+            side = pixel_side(observation.wcs, observation.image.data.shape)
+        except (ValueError, RuntimeError):  # the column of sky positions warns of a WCS that fails
+            return None
+        return cls(float(unit.to(u.Jy / u.sr)), u.Jy, wcs=observation.wcs) if side else None
+
+    def density_columns(self, peaks: NDArray) -> dict[str, u.Quantity]:
+        """Return the fluxes in janskys, if they can be known and ``psf_flux`` is a plain sum."""
+        if self.in_janskys is None:
+            return {}
+        flux = self.in_janskys.per_amplitude(peaks)[0] * u.Jy
+        return {f"flux_density{end}": peaks[f"amplitude{end}"] * flux for end in ("", "_err")}
 
     def per_amplitude(self, peaks: Any) -> tuple[NDArray | float, u.UnitBase | None]:
         """Return the flux of a source of unit amplitude at each peak, and its unit."""

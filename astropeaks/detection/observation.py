@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from astropeaks.detection.stokes import check_polarization, u_sign
 from astropeaks.engine import Image, has_mosaic, without_mosaic
+from astropeaks.io.planes.quality import Flags, Rule
 
 _MOSAIC = "The pixels form a 2 by 2 colour mosaic; its four skies and gains were made equal."
 
@@ -37,6 +38,10 @@ class Observation:
     relative_error: bool  # the errors give only the pattern of the noise, as weights do
     stokes: tuple[StokesPlane, ...] = ()  # Q and U, if they are to be measured
     notes: tuple[str, ...] = ()
+    flags: tuple[Flags, ...] = ()  # the planes of a file that are behind its part of the mask
+    given_mask: Any = None  # the part that was passed beside the image
+    file_errors: bool = False  # whether the errors are a file's, and not the user's
+    trusts_gain: bool = True  # False once the pixels have contradicted the header's gain
 
     def factor_of(self, setting: Any, name: str) -> float:
         """Return what takes a setting to the image's unit; a plain number is taken to be in it."""
@@ -55,9 +60,31 @@ class Observation:
     def without(self, mask: Any) -> "Observation":
         """Return it with more pixels masked."""
         image, added = self.image, _union([mask], self.image.data.shape)
-        masks = [part for part in (image.mask, added) if part is not None]
-        joined: Any = _Derived(_any, *masks) if masks else None
-        return replace(self, image=replace(image, mask=joined))
+        image = replace(image, mask=_joined(image.mask, added))
+        return replace(self, image=image, given_mask=_joined(self.given_mask, added))
+
+    def with_flags(self, flags: tuple[Flags, ...]) -> "Observation":
+        """Return it without the masking that only the old rules of its file's flags asked for."""
+        old, new = (
+            _joined(*(_Derived(partial(Rule.rejects, f.rule), f.values) for f in planes))
+            for planes in (self.flags, flags)
+        )
+        kept = _joined(new, self.given_mask)
+
+        def freed(image: Image) -> Image:
+            mask: Any = _Derived(_released, image.mask, old, kept)
+            return replace(image, mask=mask)
+
+        return replace(self._with_images(freed), flags=flags)
+
+    def without_errors(self) -> "Observation":
+        """Return it with no errors. The pixels that had none stay masked."""
+        unknown = _Derived(_not_finite, self.image.error)
+        return self._with_images(lambda i: replace(i, mask=_joined(i.mask, unknown), error=None))
+
+    def _with_images(self, change: Callable[[Image], Image]) -> "Observation":
+        stokes = tuple(replace(plane, image=change(plane.image)) for plane in self.stokes)
+        return replace(self, image=change(self.image), stokes=stokes)
 
     def windows(self, shape: tuple[int, ...]) -> "Observation":
         """Return a view in which a pixel's index gives the window that starts there."""
@@ -68,7 +95,7 @@ class Observation:
 class _Derived:
     """An array that is worked out a part at a time, so that a huge image is never copied."""
 
-    def __init__(self, function: Callable[..., NDArray], *arrays: NDArray) -> None:
+    def __init__(self, function: Callable[..., NDArray], *arrays: Any) -> None:
         self.function, self.arrays = function, arrays
 
     def __getitem__(self, key: Any) -> NDArray:
@@ -97,9 +124,7 @@ def unpack(
         if own.image.data.shape != seen.image.data.shape:
             shapes = seen.image.data.shape, own.image.data.shape
             raise ValueError("I has shape {}, but Q or U has shape {}".format(*shapes))
-        masks = [part for part in (own.image.mask, seen.image.mask) if part is not None]
-        excluded: Any = _Derived(_any, *masks) if masks else None
-        image = Image(own.image.data, excluded, seen.image.error)
+        image = Image(own.image.data, _joined(own.image.mask, seen.image.mask), seen.image.error)
         scale = 1.0 if own.unit is None else _conversion(own.unit, seen.unit, "Q, U")
         planes.append(StokesPlane(image, factor * scale))
     return replace(seen, stokes=tuple(planes), notes=(note,))
@@ -132,6 +157,7 @@ def _layer(array: Any, index: int) -> Any:
 def _unpack(data: Any, mask: Any, error: Any, wcs: Any) -> Observation:
     masks, unit, uncertainty = [mask], None, None
     header: Mapping[str, Any] = {}
+    flags, file_errors = getattr(data, "file_flags", ()), error is None and _has_file_errors(data)
     if isinstance(data, NDData):
         masks.append(data.mask)
         unit, header, uncertainty = data.unit, data.meta or {}, data.uncertainty
@@ -149,9 +175,21 @@ def _unpack(data: Any, mask: Any, error: Any, wcs: Any) -> Observation:
     error = uncertainty if error is None else error
     image = Image(pixels, _union(masks, pixels.shape), _rms(error, pixels.shape, unit))
     seen = Observation(image, unit, _sky(wcs), header, getattr(error, "relative", False))
+    seen = replace(seen, flags=flags, given_mask=_union([mask], pixels.shape))
+    seen = replace(seen, file_errors=file_errors)
     if (header.get("BAYERPAT") and min(pixels.shape) > 1) or has_mosaic(image):
-        return replace(seen, image=without_mosaic(image), notes=(_MOSAIC,))
+        # The copy has NaN under the mask, so no pixel could be given back.
+        flags = tuple(plane for plane in flags if not plane.rule.is_guess)
+        return replace(seen, image=without_mosaic(image), notes=(_MOSAIC,), flags=flags)
     return seen
+
+
+def _has_file_errors(data: Any) -> bool:
+    """Say whether an image has the errors that were read with it, or a part of them."""
+    read = getattr(data, "file_errors", None)
+    if read is None or data.uncertainty is None:
+        return False
+    return np.may_share_memory(read, data.uncertainty.array)
 
 
 def _pixels(data: Any) -> NDArray:
@@ -182,6 +220,20 @@ def _union(masks: list[Any], shape: tuple[int, ...]) -> Any:
         if mask.ndim or mask:
             arrays.append(np.broadcast_to(mask, shape))
     return _Derived(_any, *arrays) if arrays else None
+
+
+def _joined(*masks: Any) -> Any:
+    """Return the union of those masks that are not None, or None."""
+    present = [mask for mask in masks if mask is not None]
+    return _Derived(_any, *present) if present else None
+
+
+def _not_finite(values: NDArray) -> NDArray:
+    return ~np.isfinite(values)
+
+
+def _released(mask: NDArray, released: NDArray, kept: NDArray) -> NDArray:
+    return mask & (kept | ~released)
 
 
 def _any(*masks: NDArray) -> NDArray:

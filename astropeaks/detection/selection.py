@@ -1,7 +1,7 @@
 """From the peaks of a flat image to the rows of its catalogue."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from astropeaks.detection.beam import Beam, resolve_beam
+from astropeaks.detection.claims.verdicts import questioned, with_checked_gain
 from astropeaks.detection.coarse import warn_if_coarse
 from astropeaks.detection.columns import decision_meta, describe_columns, peak_columns, with_unit
 from astropeaks.detection.daofind import measures as daofind
@@ -19,10 +20,12 @@ from astropeaks.detection.daofind.tables import new_table, stackable
 from astropeaks.detection.daofind.thresholds import Threshold
 from astropeaks.detection.flux import Fluxes
 from astropeaks.detection.observation import Observation
+from astropeaks.detection.pickles import warn_if_calibration_lost
 from astropeaks.detection.polarimetry import stokes_columns
 from astropeaks.detection.settings import Settings
 from astropeaks.detection.sizes import search_sizes, size_column
 from astropeaks.detection.stretch import learn_regions
+from astropeaks.detection.suspect import suspect_flags
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image, search_regions
 from astropeaks.engine import (
     APERTURE,
@@ -69,6 +72,22 @@ class Run:
     @classmethod
     def of(cls, settings: Settings, observation: Observation, everything: bool = False) -> "Run":
         """Search an image as deep as the settings need, or for `everything` and with maps."""
+        warn_if_calibration_lost(settings)
+        run = cls._once(settings, questioned(observation), everything)
+        kept = settings.calibration
+        # A calibration's measured gain is another image's, and counts only if it was used there.
+        if kept is not None and kept.background.model.gain is not None:
+            return run
+        observation, again = with_checked_gain(
+            run.observation, run.search.background, settings.gain
+        )
+        if not again:
+            return replace(run, observation=observation)
+        del run  # its maps would double the memory
+        return cls._once(settings, observation, everything)
+
+    @classmethod
+    def _once(cls, settings: Settings, observation: Observation, everything: bool) -> "Run":
         # Whatever can be refused is refused before the search.
         criterion = _fitted(settings.criterion(), settings, observation)
         observation.factor_of(settings.peak_max, "peak_max")
@@ -155,6 +174,7 @@ class Run:
                 **self.fit_columns(peaks),
                 **self._stokes_columns(peaks),
                 **size_column(peaks, self.settings.profiles),
+                **self.fluxes.density_columns(peaks),
             }
         )
         describe_columns(table)
@@ -165,10 +185,12 @@ class Run:
         """Return the columns that follow DAOFIND's."""
         unit, prior = self.observation.unit, self.settings.prior
         flux, part = self.fluxes.per_amplitude(peaks), self.search.parts(peaks)
+        shared = peak_columns(peaks, part, self.search.survey, unit, flux, prior)
+        shared["flags"] |= suspect_flags(self.observation, peaks, self.beam.gaussian.fwhm)
         return {
             "x_centroid_err": np.array(peaks["x_err"]),
             "y_centroid_err": np.array(peaks["y_err"]),
-            **peak_columns(peaks, part, self.search.survey, unit, flux, prior),
+            **shared,
             **sky_column(self.observation.wcs, peaks),
         }
 

@@ -55,6 +55,7 @@ class Settings:
     executor: Any
     progress_bar: bool
     calibration: Calibration | None = None  # no argument, but what `calibrated` keeps
+    calibration_lost: bool = False  # whether a pickle had one that this release cannot use
 
     def __post_init__(self) -> None:
         self.criterion()
@@ -116,10 +117,11 @@ class Settings:
         return {name: getattr(self, name) for name in ARGUMENTS if name not in unrecorded}
 
 
-ARGUMENTS = tuple(field.name for field in fields(Settings) if field.name != "calibration")
+ARGUMENTS = tuple(field.name for field in fields(Settings) if "calibration" not in field.name)
 
 # A calibration holds for these arguments as they were.
 CALIBRATED_FOR = ("fwhm", "ratio", "theta", "kernel", "psf", "spectrum")
+UNCALIBRATED: dict[str, Any] = {"calibration": None, "calibration_lost": False}
 
 
 def checked_sign(sign: Any) -> int:

@@ -14,6 +14,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks.detection.columns import check_prior, plain
 from astropeaks.detection.flux import gigahertz
+from astropeaks.detection.pickles import PickledByFields
 from astropeaks.detection.settings import check_kernel, checked_sign
 from astropeaks.engine import EVERYTHING, Criterion, Floor
 from astropeaks.filters.extended import as_profiles
@@ -34,7 +35,7 @@ from astropeaks.numerics.parallel import Spread
 
 
 @dataclass(eq=False, repr=False)
-class HealpixFinder:
+class HealpixFinder(PickledByFields):
     """Find the point sources of a HEALPix map, with a known number of false detections.
 
     The sphere is searched in overlapping flat patches, each with its own spectrum, filter and
@@ -266,10 +267,6 @@ class HealpixFinder:
         return {
             k: v for k, v in settings.items() if k not in ("workers", "executor", "progress_bar")
         }
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An executor belongs to the process that made it.
-        return {**vars(self), "executor": None}
 
     def __repr__(self) -> str:
         given = (f"{k}={plain(v)}" for k, v in self._recorded().items() if v is not None)

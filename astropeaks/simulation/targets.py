@@ -5,6 +5,7 @@ Fluxes are plain numbers in the target's `unit`.
 """
 
 import os
+import warnings
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -12,14 +13,17 @@ import numpy as np
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
+from astropeaks.detection.claims.verdicts import ContradictionWarning, questioned
 from astropeaks.detection.finder import NeymanPearsonFinder
+from astropeaks.detection.flux import Fluxes
 from astropeaks.detection.inspection import model_of
-from astropeaks.detection.observation import unpack
+from astropeaks.detection.observation import Observation, unpack
 from astropeaks.filters.profiles import GaussianProfile, Profile, as_profile
 from astropeaks.healpix.finder import HealpixFinder
 from astropeaks.healpix.geometry.frames import to_coordinates, to_vectors
 from astropeaks.healpix.geometry.pixels import pixel_at
 from astropeaks.io.maps import read_map
+from astropeaks.io.planes.noise import RelativeWeight
 from astropeaks.simulation.sky import add_sources_to_map
 from astropeaks.simulation.sources import add_sources, source_profile
 
@@ -37,22 +41,29 @@ class ImageTarget:
     def __init__(self, finder: Any, data: Any, fwhm: Any, psf: Any, options: dict) -> None:
         self._finder, self._options = finder, dict(options)
         mask = self._options.pop("mask", None)
-        self._observation = seen = unpack(data, mask, options.get("error"), options.get("wcs"))
+        seen = questioned(unpack(data, mask, options.get("error"), options.get("wcs")))
+        self._observation = seen
         self._mask = None if seen.image.mask is None else seen.image.mask[:, :]
-        self._error = None if seen.image.error is None else seen.image.error[:, :]
+        self._error = _errors_of(seen)
+        frequency = finder.frequency if isinstance(finder, NeymanPearsonFinder) else None
+        self._scale = Fluxes.of(seen, frequency)
+        # Each search would repeat the warning. `measure_completeness` puts the filters back.
+        warnings.simplefilter("ignore", ContradictionWarning)
         if fwhm is None and psf is None:
             self._profile = _finder_profile(finder, data, options)
         else:
             self._profile = source_profile(fwhm, psf)
         self.fwhm, self.area = self._profile.fwhm, seen.image.data.size
-        self.unit, self._flux_per_amplitude = seen.unit, self._profile.area
-        if u.beam in getattr(seen.unit, "bases", ()):
-            self.unit, self._flux_per_amplitude = seen.unit * u.beam, 1.0
+        self.unit = self._scale.unit
         # The same for any finder, so that all of them are given the same sources.
         reference = NeymanPearsonFinder(psf=self._profile)
         noise = reference.inspect(seen.image.data, self._mask, error=self._error).noise
-        self.flux_noise = noise * self._flux_per_amplitude
+        self.flux_noise = noise * np.median(self._flux_per_amplitude(_sample_of(noise)))
         self.known = self._find(seen.image.data)
+
+    def _flux_per_amplitude(self, points: NDArray) -> NDArray | float:
+        x, y = points.T
+        return self._scale.per_amplitude({"x": x, "y": y, "area": self._profile.area})[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> NDArray:
         """Return those of `count` random positions that fall on searchable pixels."""
@@ -62,7 +73,7 @@ class ImageTarget:
 
     def search(self, points: NDArray, flux: NDArray) -> Found:
         """Return what the finder makes of the image with these sources in it."""
-        image, amplitude = self._observation.image.data, flux / self._flux_per_amplitude
+        image, amplitude = self._observation.image.data, flux / self._flux_per_amplitude(points)
         x, y = points.T
         return self._find(add_sources(image, x, y, amplitude, psf=self._profile))
 
@@ -89,7 +100,24 @@ class ImageTarget:
             return np.asarray(table["psf_flux"])
         if "flux" not in table.colnames:
             return np.full(len(table), np.nan)
-        return np.asarray(table["flux"]) / self._profile.area * self._flux_per_amplitude
+        amplitude = np.asarray(table["flux"]) / self._profile.area
+        return amplitude * self._flux_per_amplitude(_centroids(table))
+
+
+def _errors_of(seen: Observation) -> Any:
+    """Return an image's errors in a form that keeps whether they are only a pattern."""
+    if seen.image.error is None:
+        return None
+    rms = seen.image.error[:, :]
+    with np.errstate(divide="ignore"):
+        return RelativeWeight(rms.astype(float) ** -2) if seen.relative_error else rms
+
+
+def _sample_of(noise: NDArray) -> NDArray:
+    """Return the x and y of about a hundred of the searched pixels, or else of the first pixel."""
+    searched = np.flatnonzero(np.isfinite(noise))
+    chosen = searched[:: 1 + len(searched) // 100] if len(searched) else [0]
+    return np.column_stack(np.unravel_index(chosen, noise.shape)[::-1])
 
 
 def _finder_profile(finder: Any, data: Any, options: dict) -> Profile:
