@@ -45,7 +45,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _make_parser()
     options = parser.parse_args(argv)
     if options.command == "find":
-        for fault in (*_conflicts(options), *_band_conflicts(options)):
+        for fault in (
+            *_conflicts(options),
+            *_profile_conflicts(options),
+            *_band_conflicts(options),
+        ):
             parser.error(f"argument {fault}")
         options.polarization = options.polarization_convention or options.polarization
         for name in () if options.combine else PER_BAND:
@@ -65,6 +69,16 @@ def _conflicts(options: argparse.Namespace) -> Iterator[str]:
     for name in ("plot", "psf_file", "residual", "combine"):
         if options.hdu == ALL_CHIPS and getattr(options, name):
             yield f"{flag(name)}: takes one chip, so not allowed with --hdu all"
+
+
+def _profile_conflicts(options: argparse.Namespace) -> Iterator[str]:
+    if (count := len(options.profile or ())) < 2 or options.combine:
+        return
+    for name in ("plot", "psf_file", "residual", "limit_map", "positions"):
+        if getattr(options, name):
+            yield f"{flag(name)}: takes one size in --profile, not {count}"
+    if options.hdu == ALL_CHIPS:
+        yield f"--hdu: all takes one size in --profile, not {count}"
 
 
 def _band_conflicts(options: argparse.Namespace) -> Iterator[str]:

@@ -11,6 +11,7 @@ from astropeaks.cli.arguments import ALL_CHIPS, CRITERIA, IMAGE_OPTIONS, MAP_OPT
 from astropeaks.cli.cluster import connect, files_at_once
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.result import Result, Search
+from astropeaks.cli.wording import in_options
 from astropeaks.io import read_spectrum, write_catalog
 from astropeaks.io.atomic import atomic_write
 from astropeaks.io.fitsfile import existing_file
@@ -117,7 +118,7 @@ def _deliver(job: Job, result: Result, options: Namespace) -> None:
     finally:
         if written and not options.quiet:
             messages.say(" + ".join(map(str, options.files)) if job.combined else str(job.file))
-            for line in (*result.notes, result.summary, *written):
+            for line in (*map(in_options, result.notes), result.summary, *written):
                 messages.say(f"  {line}")
 
 

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from types import FrameType
@@ -25,7 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 signal.signal(number, _stop)
     messages.tolerate_any_encoding()
     try:
-        options = parse(argv)
+        # Reading a value may import a library, whose warnings are not about the user's work.
+        with warnings.catch_warnings(action="ignore"):
+            options = parse(argv)
         with messages.one_line_warnings():
             if options.command == "demo":
                 from astropeaks.cli.demo import run

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -12,9 +11,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from astropeaks.cli.blame import concerns_input
+from astropeaks.cli.wording import in_options
+
 _DEBUG_VARIABLE = "ASTROPEAKS_DEBUG"
-# Where the library asks for an argument, the command asks for the option.
-_ARGUMENT = re.compile(r"(give |\()(?:the )?(fwhm|beam|frequency)(?=\)|$| in )")
 _subject: ContextVar[Path | None] = ContextVar("subject", default=None)
 
 
@@ -47,9 +47,16 @@ def error(text: str) -> None:
 
 
 def failure(fault: Exception) -> None:
-    """Report an exception in one line that names the file."""
+    """Report an exception in one line, which names the file if that may be the cause."""
     if os.environ.get(_DEBUG_VARIABLE):
         raise fault
+    if not concerns_input(fault):
+        error(
+            "a fault of astropeaks or of its installation, and not of the input: "
+            f"{type(fault).__name__}: {_one_line(str(fault))} "
+            f"(set {_DEBUG_VARIABLE}=1 for the traceback)"
+        )
+        return
     if isinstance(fault, MemoryError):
         cause = f"{fault} (not enough memory)".lstrip()
     elif isinstance(fault, OSError) and fault.filename and fault.strerror:
@@ -58,7 +65,7 @@ def failure(fault: Exception) -> None:
         cause = str(fault)
     else:
         cause = f"{type(fault).__name__}: {fault} (set {_DEBUG_VARIABLE}=1 for the traceback)"
-    error(_naming(_ARGUMENT.sub(r"\1--\2", cause)))
+    error(_naming(in_options(cause)))
 
 
 @contextmanager
@@ -99,9 +106,9 @@ def one_line_warnings() -> Iterator[None]:
 
     shown = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = _harmless(_naming(str(message)))
-        if text not in shown:
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = _harmless(_naming(in_options(str(message))))
+        if text not in shown and not _is_for_programmers(category):
             shown.add(text)
             print(f"astropeaks: warning: {text}", file=sys.stderr)
 
@@ -112,9 +119,18 @@ def one_line_warnings() -> Iterator[None]:
         yield
 
 
+def _is_for_programmers(category: type[Warning]) -> bool:
+    """Whether a warning is of a library's coming changes, about which a user can do nothing."""
+    # Astropy, numpy and numba have classes for it that are no DeprecationWarning.
+    return any("Deprecat" in kind.__name__ or kind is FutureWarning for kind in category.__mro__)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(filter(None, map(str.strip, text.splitlines())))
+
+
 def _naming(text: str) -> str:
-    file = _subject.get()
-    text = " ".join(filter(None, map(str.strip, text.splitlines())))
+    file, text = _subject.get(), _one_line(text)
     return text if file is None or text.startswith(f"{file}:") else f"{file}: {text}"
 
 

@@ -102,7 +102,10 @@ def profiles(text: str) -> list[Any]:
     kind = {"beta": BetaProfile, "gnfw": GNFWProfile}.get(name.lower())
     if kind is None or not sizes:
         raise argparse.ArgumentTypeError(f"{text!r} is not like beta:4arcmin or gnfw:2,4,8")
-    return [kind(radius) for radius in each(size)(sizes)]
+    found = [kind(radius) for radius in each(size)(sizes)]
+    if len({isinstance(one.size, float) for one in found}) > 1:
+        raise argparse.ArgumentTypeError(f"{text!r} mixes angles and pixels")
+    return found
 
 
 def _parsed(parse: Callable[[str], Any], text: str) -> Any:
