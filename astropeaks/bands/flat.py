@@ -31,6 +31,9 @@ from astropeaks.numerics.parallel import Spread
 _SAME_GRID = 0.3
 # Neighbouring tiles differ in their weights, and both must report a peak on their seam.
 _SEAM_SLACK = 0.9
+# The combined source is drawn as finely as the narrowest band's and as far as the widest's, which
+# takes a gigabyte at this ratio of their widths.
+_MOST_WIDTH_RATIO = 200
 
 
 class ImageBands:
@@ -46,9 +49,10 @@ class ImageBands:
         placed = next((one for one in self.observations if one.wcs), self.observations[0])
         self.wcs, self.pixel = placed.wcs, pixel_side(placed.wcs, placed.image.data.shape)
         self.backgrounds, self.passbands, self.peaks = list[Background](), [], list[float]()
+        models = _models(bands, [replace(one, wcs=self.wcs) for one in self.observations], points)
         for (name, band), observation in zip(bands.items(), self.observations, strict=True):
             with about(name):
-                background = _learn(band, replace(observation, wcs=self.wcs), points)
+                background = _learn(observation, models[name])
                 area = background.model.profile.area
                 flux, unit = _flux_of_sum(band, observation, area, self.pixel, self.notes[name])
             frequency = None if band.frequency is None else gigahertz(band.frequency)
@@ -147,12 +151,34 @@ def _check_grids(observations: dict[str, Observation]) -> None:
             raise ValueError(f"the WCS puts band {name} {apart} from band {placed[0][0]}; {advice}")
 
 
-def _learn(band: Band, observation: Observation, points: bool) -> Background:
+def _models(
+    bands: dict[str, Band], observations: list[Observation], points: bool
+) -> dict[str, Model]:
+    """Return each band's first model, and refuse widths that cannot be combined."""
+    models = {}
+    for (name, band), observation in zip(bands.items(), observations, strict=True):
+        with about(name):
+            models[name] = _model(band, observation, points)
+    narrow = min(models, key=lambda name: models[name].profile.widths[1])
+    wide = max(models, key=lambda name: models[name].profile.widths[0])
+    least, most = models[narrow].profile.widths[1], models[wide].profile.widths[0]
+    if most > _MOST_WIDTH_RATIO * least and narrow != wide:
+        raise ValueError(
+            f"fwhm must differ by at most a factor of {_MOST_WIDTH_RATIO} between bands, but is "
+            f"{least:.3g} pixels in band {narrow} and {most:.3g} in band {wide}"
+        )
+    return models
+
+
+def _model(band: Band, observation: Observation, points: bool) -> Model:
     settings = NeymanPearsonFinder(fwhm=band.fwhm, psf=band.psf, frequency=band.frequency)._settings
     beam = resolve_beam(settings, observation)
     warn_if_stretched(beam.on_sky, observation.image.data.shape, "MultiBandFinder")
     # Extended sources would pass for the stars that tell the PSF.
-    model = beam.model if points else replace(beam.model, learning="nothing")
+    return beam.model if points else replace(beam.model, learning="nothing")
+
+
+def _learn(observation: Observation, model: Model) -> Background:
     background = learn(observation.image, model)
     again = with_checked_gain(observation, background, None)[1]
     return learn(observation.image, replace(model, gain=None)) if again else background

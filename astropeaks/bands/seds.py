@@ -15,6 +15,8 @@ _CMB_TEMPERATURE = 2.7255 * u.K
 # K_CMB for a Compton parameter of 1, averaged over the bands of Planck's HFI (Planck 2015
 # results XXII, table 1).
 PLANCK_SZ = {100: -4.031, 143: -2.785, 217: 0.187, 353: 6.205, 545: 14.455, 857: 26.335}
+# From this index on, the fluxes of two bands an octave apart differ by more than a float can hold.
+_STEEPEST = 1000.0
 
 Sed = float | str | tuple[float, ...]
 
@@ -67,6 +69,8 @@ def _checked(sed: Any) -> Sed:
         raise TypeError(expected)
     if not np.isfinite(values).all() or (values.ndim and not values.any()):
         raise ValueError(f"sed must be finite, and not zero in every band, but is {sed!r}")
+    if not values.ndim and abs(values) >= _STEEPEST:
+        raise ValueError(f"sed must be a spectral index within ±{_STEEPEST:g}, not {sed!r}")
     return tuple(values.tolist()) if values.ndim else float(values)
 
 
@@ -90,7 +94,14 @@ def fluxes_of(sed: Sed, bands: Sequence[Passband]) -> NDArray:
                 "units and frequencies, or give sed as one flux for each band"
             )
     frequencies = np.array([band.ghz or 1.0 for band in bands])
-    return np.array(scales) * (frequencies / frequencies[0]) ** sed
+    with np.errstate(over="ignore"):
+        fluxes = np.array(scales) * (frequencies / frequencies[0]) ** sed
+    if not np.isfinite(fluxes).all():
+        raise ValueError(
+            f"sed gives no finite flux: the index {sed:g} is too steep for bands from "
+            f"{frequencies.min():g} to {frequencies.max():g} GHz"
+        )
+    return fluxes
 
 
 def _scale(first: Passband, band: Passband) -> float | None:

@@ -137,7 +137,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple | list) and value and isinstance(value[0], ExtendedProfile):
         return [repr(item) for item in value]
     if isinstance(value, np.ndarray | tuple | list):
-        return f"<array; shape={np.shape(value)}>"
+        # The entries of a list of spectra may differ in length.
+        shape = np.shape(value if isinstance(value, np.ndarray) else np.array(value, object))
+        return f"<array; shape={shape}>"
     if hasattr(value, "dist"):  # a frozen scipy distribution
         keywords = (f"{name}={plain(item)}" for name, item in value.kwds.items())
         return f"{value.dist.name}({', '.join([*(str(plain(a)) for a in value.args), *keywords])})"

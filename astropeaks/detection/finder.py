@@ -97,6 +97,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         Electrons per unit of the image, for the photon noise of each source in its errors. By
         default it is the header's, or else that noise is measured under the bright stars. The
         default adds nothing to an `error` that is given, which is taken to hold it already.
+        A gain that the stars' noise contradicts gives a warning, and if it is the header's, it
+        gives way to the measured one.
     rivals : bool, optional
         Whether to test each peak against what else it may be: a hot pixel or cosmic ray, a trail,
         a bright star's halo or spike, or a part of a galaxy or of a blend.
@@ -275,7 +277,7 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         -------
         Inspection
             The maps, the spectrum, the filter and all the peaks. It takes about twice the
-            memory of the image in double precision.
+            memory of the image in double precision, and is not for storing.
         """
         observation = unpack(data, mask, error, wcs, polarization)
         return Inspection(Run.of(self._settings, observation, everything=True))
@@ -368,18 +370,18 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return flat_state(vars(self))
+        return flat_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         arguments, calibration, others = read_flat_state(state)
         NeymanPearsonFinder.__init__(self, **arguments)
         vars(self._settings).update(calibration)
-        vars(self).update(others)
+        self.__dict__.update(others)
 
     def __copy__(self) -> "NeymanPearsonFinder":
         # Unlike a pickle, a copy keeps the executor, and need not draw the PSF again.
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__.update(self.__dict__)
         return other
 
     def __dir__(self) -> list[str]:

@@ -27,6 +27,7 @@ from astropeaks.detection.sizes import search_sizes, size_column
 from astropeaks.detection.stretch import learn_regions
 from astropeaks.detection.suspect import suspect_flags
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image, search_regions
+from astropeaks.detection.unmeasured import blank_unmeasured
 from astropeaks.engine import (
     APERTURE,
     EVERYTHING,
@@ -177,6 +178,7 @@ class Run:
                 **self.fluxes.density_columns(peaks),
             }
         )
+        blank_unmeasured(table, peaks, self.observation, self.beam.gaussian.major)
         describe_columns(table)
         table.meta.update(stackable(self._meta(rows)))
         return table

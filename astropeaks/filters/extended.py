@@ -24,6 +24,8 @@ _PHASES = np.r_[np.arange(0, 10, 0.1), np.arange(10, 200, 0.5), np.geomspace(200
 _SAMPLES_PER_FWHM = 5.0
 # The widest table, in samples from its middle: 34 MB.
 _LARGEST_HALF = 1024
+# No source is sought whose FWHM is more pixels than this, whether it is a PSF or a profile.
+_WIDEST = 100.0
 
 
 class ExtendedProfile(ABC):
@@ -50,6 +52,8 @@ class ExtendedProfile(ABC):
         steps = -np.diff(self._layers((edges[1:] + edges[:-1]) / 2), append=0.0)
         phase = np.maximum(_PHASES, 1e-6)[:, None] * edges[1:] / self.cut
         table = self._uniform(edges[1:], phase) @ steps
+        if not (np.isfinite(table).all() and table[0]):
+            raise ValueError(f"profile has no finite flux with the parameters of {self}")
         return CubicSpline(_PHASES, table / table[0], bc_type="clamped")
 
     def transform(self, q: ArrayLike) -> NDArray:
@@ -207,10 +211,16 @@ def convolved(psf: Profile, source: ExtendedProfile, radius: float) -> ImageProf
     reach = psf.reach + source.cut * radius
     sampling = min(np.ceil(_SAMPLES_PER_FWHM / psf.widths[1]), _LARGEST_HALF / reach)
     if sampling * psf.widths[1] < 1:
-        raise ValueError(f"{source} reaches {reach:.0f} pixels; bin the image or lower its cut")
+        raise ValueError(f"{source} reaches {reach:.5g} pixels; bin the image or lower its cut")
     half = int(np.ceil(reach * sampling))
     size = fft.next_fast_len(2 * half + 1, real=True)
     offsets = (np.arange(size) - half) / sampling
     q = 2 * np.pi * sampling * np.hypot(fft.fftfreq(size)[:, None], fft.rfftfreq(size))
     modes = fft.rfft2(psf.on_grid(offsets, offsets)) * source.transform(q * radius)
-    return ImageProfile(fft.irfft2(modes, (size, size))[: 2 * half + 1, : 2 * half + 1], sampling)
+    seen = ImageProfile(fft.irfft2(modes, (size, size))[: 2 * half + 1, : 2 * half + 1], sampling)
+    if seen.widths[0] > _WIDEST:
+        raise ValueError(
+            f"profile must be at most {_WIDEST:g} pixels wide, but {source} has a FWHM of "
+            f"{seen.widths[0]:.4g}; bin the image"
+        )
+    return seen

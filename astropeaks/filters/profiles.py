@@ -20,6 +20,9 @@ _GAUSSIAN_REACH = 2.5
 # Wings beyond this many FWHM add nothing to a detection, and would slow every stage.
 _LARGEST_REACH = 10.0
 
+# The spline of a higher peak would overflow.
+_LARGEST_VALUE = 1e300
+
 
 class Profile(ABC):
     """A point source of unit peak, as the pixels record it."""
@@ -82,6 +85,11 @@ class GaussianProfile(Profile):
     def reach(self) -> float:
         """The radius, in pixels, beyond which the source is ignored."""
         return _GAUSSIAN_REACH * self.major
+
+    @cached_property
+    def area(self) -> float:
+        """The flux of a source of unit peak, in pixels."""
+        return float(2 * np.pi * self.ratio * (self.major / FWHM_PER_SIGMA) ** 2)
 
     def sample(self, dx: NDArray, dy: NDArray) -> NDArray:
         """Return the source's value at offsets from its centre, in pixels."""
@@ -250,6 +258,8 @@ def _image_profile(image: NDArray, oversampling: float) -> ImageProfile:
         raise ValueError(f"psf must be a 2-D image of at least 3×3, not of shape {image.shape}")
     if not np.isfinite(image).all() or image.max() <= 0 or image.sum() <= 0:
         raise ValueError("psf must be finite, with a positive peak and sum")
+    if image.max() > _LARGEST_VALUE:
+        raise ValueError(f"psf must have a peak under {_LARGEST_VALUE:g}, not {image.max():g}")
     if image.min() >= image.max() / 2:
         raise ValueError("psf must fall below half of its peak inside its array")
     profile = ImageProfile(image, oversampling)

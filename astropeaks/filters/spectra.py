@@ -49,13 +49,23 @@ def as_spectrum(spectrum: Any) -> Spectrum:
     if isinstance(spectrum, Real):
         power = q ** -float(spectrum)
     elif callable(spectrum):
-        power = np.broadcast_to(np.asarray(spectrum(q), dtype=float), q.shape)
+        power = values_at(spectrum(q), q)
     else:
         q, power = _columns(spectrum)
     if not np.isfinite(power).all() or power.min() < 0 or power.max() <= 0:
         raise ValueError("spectrum must be finite and positive")
     # A smoothed background underflows to zero, which has no logarithm.
     return Spectrum(q, np.maximum(power, power.max() * 1e-30))
+
+
+def values_at(power: Any, q: NDArray) -> NDArray:
+    """Return what a user's spectrum gave for wavenumbers `q` as one number for each."""
+    try:
+        return np.broadcast_to(np.asarray(power, dtype=float), q.shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"spectrum must give a number for each wavenumber, not {power!r:.40}"
+        ) from None
 
 
 def _columns(table: Any) -> tuple[NDArray, NDArray]:

@@ -37,6 +37,8 @@ _ONE_PIXEL = 0.5
 _COARSE = 1.5
 # A beam wider than this is a large part of a patch, whose projection then distorts it.
 WIDEST_BEAM = math.radians(10.0)
+# A wider filter reaches round more than half of the sphere.
+_WIDEST_KERNEL = math.radians(50.0)
 # A beam is known far better than an optical PSF. What is left is the aliasing of HEALPix pixels.
 _PROFILE_ERROR = 0.004
 # The profile ends where it stays below this share of its peak, or at this many FWHM.
@@ -115,7 +117,8 @@ def lay_out(
     if recorded.fwhm > WIDEST_BEAM:
         raise ValueError(
             f"a source is {math.degrees(recorded.fwhm):.3g} deg wide in this map of nside {nside}; "
-            f"the limit for flat patches is {math.degrees(WIDEST_BEAM):g} deg"
+            f"the limit for flat patches is {math.degrees(WIDEST_BEAM):g} deg, so give a smaller "
+            "width (fwhm), a narrower window (beam) or size (profile), or a finer map"
         )
     tiling = Tiling(max(recorded.fwhm, pixel_size(nside)))
     if instrument.beam.shape.fwhm < _ONE_PIXEL * pixel_size(nside):
@@ -187,9 +190,14 @@ def _profile(shape: Shape, step: float) -> RadialProfile:
 def _flat_kernel(kernel: Any, gridder: Gridder) -> Any:
     if not hasattr(kernel, "fourier"):
         return kernel
-    if isinstance(kernel.fwhm, u.Quantity):
-        return kernel.rescaled(kernel.fwhm.to_value(u.rad) / gridder.step)
-    return kernel.rescaled(kernel.fwhm * pixel_size(gridder.nside) / gridder.step)
+    is_angle = isinstance(kernel.fwhm, u.Quantity)
+    fwhm = kernel.fwhm.to_value(u.rad) if is_angle else kernel.fwhm * pixel_size(gridder.nside)
+    if (width := fwhm * kernel.alpha) > _WIDEST_KERNEL:
+        raise ValueError(
+            f"kernel must be at most {math.degrees(_WIDEST_KERNEL):g} deg wide for flat patches, "
+            f"not {math.degrees(width):.3g} deg"
+        )
+    return kernel.rescaled(fwhm / gridder.step)
 
 
 def _flat_spectrum(spectrum: Any, gridder: Gridder) -> Spectrum:

@@ -13,6 +13,7 @@ from astropeaks.filters.extended import ExtendedProfile, sizes_of
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.instrument.beams import Beam
 from astropeaks.healpix.instrument.identify import Instrument
+from astropeaks.io.limits import MAX_MULTIPOLE
 
 # So many patches give the typical filter.
 _SAMPLE_PATCHES = 12
@@ -20,7 +21,7 @@ _SAMPLE_PATCHES = 12
 
 def seen_through(instrument: Instrument, profile: ExtendedProfile, nside: int | None) -> Instrument:
     """The instrument in which a point looks like the profile; `nside` is of its pixel window."""
-    ell = np.arange(np.ceil(instrument.beam.lmax) + 1)
+    ell = np.arange(min(np.ceil(instrument.beam.lmax), MAX_MULTIPOLE) + 1)
     window = instrument.beam.window(ell) * profile.transform(
         np.sqrt(ell * (ell + 1)) * profile.radians()
     )

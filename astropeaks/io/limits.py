@@ -1,4 +1,4 @@
-"""Sizes past which a file is refused before anything is allocated for it."""
+"""Sizes past which a file or an argument is refused before anything is allocated for it."""
 
 import os
 
@@ -12,6 +12,8 @@ MAX_NSIDE = 16384
 MAX_MULTIPOLE = 1_000_000
 # Some millions of positions; a larger file is not a list that somebody meant to give.
 MAX_TEXT_BYTES = 2**28
+# So many simulated sources take some gigabytes, and days to draw.
+MAX_SOURCES = 10**8
 
 
 def require_memory(size: int, what: str) -> None:

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 
 from astropeaks.detection.columns import with_unit
 from astropeaks.detection.inspection import summary_html, summary_text
+from astropeaks.io.limits import MAX_SOURCES
 from astropeaks.simulation.targets import Found, Target, make_target
 
 # The default fluxes, in σ of the matched filter: from where nothing is found to where even
@@ -132,6 +133,8 @@ def measure_completeness(
     """
     if not (isinstance(n_per_flux, int | np.integer) and n_per_flux > 0):
         raise ValueError(f"n_per_flux must be a positive integer, not {n_per_flux!r}")
+    if n_per_flux * np.size(_DEFAULT_LEVELS if flux is None else flux) > MAX_SOURCES:
+        raise ValueError(f"n_per_flux={n_per_flux} asks for more than {MAX_SOURCES:,} sources")
     rng = np.random.default_rng(rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
@@ -155,7 +158,10 @@ def _flux_levels(flux: Any, target: Target) -> NDArray:
                 f"flux is in {flux.unit}, but the data's fluxes are in {target.unit or 'no unit'}"
             )
         flux = flux.to_value(target.unit or u.one)
-    levels = np.unique(np.asarray(flux, dtype=float))
+    try:
+        levels = np.unique(np.asarray(flux, dtype=float))
+    except ValueError:
+        levels = np.zeros(0)
     if not (levels.size and levels[0] > 0 and np.isfinite(levels).all()):
         raise ValueError(f"flux must be one or more positive, finite values, not {flux}")
     return levels

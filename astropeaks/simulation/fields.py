@@ -1,11 +1,13 @@
 """Gaussian random fields."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import fft
+
+from astropeaks.filters.spectra import values_at
+from astropeaks.io.limits import MAX_UNPACKED_PIXELS
 
 
 def gaussian_field(
@@ -46,7 +48,7 @@ def gaussian_field(
     q = 2 * np.pi * np.hypot(fft.fftfreq(grid[0])[:, None], fft.rfftfreq(grid[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
         values = spectrum(q) if callable(spectrum) else spectrum
-    power = np.array(np.broadcast_to(values, q.shape), dtype=float)
+    power = np.array(values_at(values, q))
     if callable(spectrum) and not np.isfinite(power[0, 0]):
         power[0, 0] = 0
     bad = ~(np.isfinite(power) & (power >= 0))
@@ -63,4 +65,8 @@ def _checked_shape(shape: Any) -> tuple[int, int]:
     """The rows and columns of an image."""
     if np.shape(shape) != (2,) or min(shape) < 1:
         raise ValueError(f"shape must be two positive integers, not {shape!r}")
-    return operator.index(shape[0]), operator.index(shape[1])
+    if not all(isinstance(side, int | np.integer) for side in shape):
+        raise TypeError(f"shape must be two positive integers, not {shape!r}")
+    if int(shape[0]) * int(shape[1]) > MAX_UNPACKED_PIXELS:
+        raise ValueError(f"shape {shape} is past the limit of {MAX_UNPACKED_PIXELS:,} pixels")
+    return int(shape[0]), int(shape[1])

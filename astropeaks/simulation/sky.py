@@ -19,6 +19,7 @@ from astropeaks.healpix.instrument.beams import SIGMA_PER_FWHM, Beam
 from astropeaks.healpix.instrument.identify import Instrument, identify
 from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
 from astropeaks.healpix.maps.sky import Sky, as_sky
+from astropeaks.io.limits import MAX_SOURCES
 
 # White noise in µK_CMB·deg, roughly as in the 2018 maps of the channels that the CMB dominates.
 _NOISE = {30: 2.5, 44: 2.7, 70: 3.5, 100: 1.29, 143: 0.55, 217: 0.78, 353: 2.56}
@@ -30,6 +31,8 @@ _CMB_OUTLINE = {
 }  # fmt: skip
 # No beam of Planck's passes much of the sky beyond this.
 _HIGHEST_MULTIPOLE = 4000
+# healpy draws no finer map.
+_FINEST_NSIDE = 8192
 # The logarithm of dust has the spectrum of cirrus, which levels off at the scale of its complexes.
 _DUST_SLOPE, _DUST_KNEE = -2.7, 8.0
 # With more, one cloud would outshine the sky by more than single precision can hold.
@@ -108,6 +111,8 @@ def simulate_sky(
         raise ValueError(f"channel must be one of {', '.join(map(str, _NOISE))}, not {channel!r}")
     band, rng = CHANNELS[channel], np.random.default_rng(rng)
     nside = band.nsides[0] if nside is None else checked_nside(nside)
+    if nside > _FINEST_NSIDE:
+        raise ValueError(f"nside must be at most {_FINEST_NSIDE} for a simulated sky, not {nside}")
     sources = _draw_sources(n_sources, flux_range, rng)
     beam, frequency = channel_beam(band, pixel_window=True), band.ghz * u.GHz
     window = beam.window(np.arange(beam.lmax + 1))
@@ -222,6 +227,8 @@ def _draw_narrow(
 def _draw_sources(count: int, flux_range: u.Quantity, rng: np.random.Generator) -> QTable:
     if not (isinstance(count, int | np.integer) and count >= 0):
         raise ValueError(f"n_sources must be a whole number, 0 or more, not {count!r}")
+    if count > MAX_SOURCES:
+        raise ValueError(f"n_sources must be at most {MAX_SOURCES:,}, not {count}")
     limits = u.Quantity(flux_range, u.Jy).value
     if limits.shape != (2,) or not 0 < limits[0] <= limits[1] < np.inf:
         raise ValueError(f"flux_range must be two rising, positive fluxes, not {flux_range}")

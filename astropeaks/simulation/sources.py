@@ -57,13 +57,23 @@ def add_sources(
     if not all(np.isfinite(values).all() for values in (x, y, amplitude)):
         raise ValueError("x, y and amplitude must be finite")
     reach = profile.reach
-    for x0, y0, peak in np.broadcast(x, y, amplitude):
+    for x0, y0, peak in _together(x, y, amplitude):
         rows, columns = (
-            np.arange(max(int(centre - reach), 0), min(int(centre + reach) + 2, length))
+            np.arange(
+                *(min(max(int(end), 0), length) for end in (centre - reach, centre + reach + 2))
+            )
             for centre, length in zip((y0, x0), pixels.shape, strict=True)
         )
         pixels[np.ix_(rows, columns)] += peak * profile.sample(columns - x0, rows[:, None] - y0)
     return result
+
+
+def _together(x: ArrayLike, y: ArrayLike, amplitude: ArrayLike) -> np.broadcast:
+    try:
+        return np.broadcast(x, y, amplitude)
+    except ValueError:
+        shapes = ", ".join(str(np.shape(values)) for values in (x, y, amplitude))
+        raise ValueError(f"x, y and amplitude must have the same length, not {shapes}") from None
 
 
 def source_profile(fwhm: Any, psf: Any) -> Profile:

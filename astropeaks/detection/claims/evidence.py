@@ -104,8 +104,8 @@ def masked_share(image: Image) -> float:
     finite = masked = 0
     for box in windows(image.data.shape):
         is_finite = np.isfinite(image.data[box])
-        finite += np.count_nonzero(is_finite)
-        masked += np.count_nonzero(is_finite & image.mask[box])
+        finite += int(is_finite.sum())
+        masked += int((is_finite & image.mask[box]).sum())
     return masked / max(finite, 1)
 
 

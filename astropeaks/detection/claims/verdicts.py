@@ -26,8 +26,8 @@ _NEARLY_ALL, _LEAST_HIDDEN = 0.85, 5
 # Resampling alone can make true errors twice the scatter of the pixels.
 _FAR_ERRORS = 3.0
 
-# A measured gain is good to a factor of two or three where the stars are few or narrow.
-_FAR_GAIN = 4.0
+# The gain that is measured under narrow stars varies by a factor of two between frames of a night.
+_FAR_GAIN = 6.0
 
 # A gain this many times the measured one is the user's way to leave the photons out.
 _NO_PHOTONS = 1e5
@@ -91,8 +91,8 @@ def _with_checked_errors(observation: Observation) -> Observation:
 
 
 def _with_checked_mask(observation: Observation) -> Observation:
-    peaks = bright_peaks(observation.image)
-    if not _hides_the_stars(peaks) or (share := masked_share(observation.image)) == 1:
+    share = masked_share(observation.image)
+    if share in (0, 1) or not _hides_the_stars(peaks := bright_peaks(observation.image)):
         return observation
     count = np.count_nonzero(peaks.starlike & peaks.hidden)
     doubt = f"The mask covers {count} of {np.count_nonzero(peaks.starlike)} bright peaks"
@@ -108,10 +108,10 @@ def _with_checked_mask(observation: Observation) -> Observation:
 
 
 def _hides_the_stars(peaks: Peaks) -> bool:
-    stars = np.count_nonzero(peaks.starlike & peaks.hidden)
+    stars = int(np.sum(peaks.starlike & peaks.hidden))
     # A mask of cosmic rays may cover most peaks rightly, but then most of them are narrow.
-    narrow = np.count_nonzero(~peaks.starlike & peaks.hidden)
-    return stars >= max(_LEAST_HIDDEN, _NEARLY_ALL * np.count_nonzero(peaks.starlike), narrow)
+    narrow = int(np.sum(~peaks.starlike & peaks.hidden))
+    return stars >= max(_LEAST_HIDDEN, _NEARLY_ALL * int(peaks.starlike.sum()), narrow)
 
 
 def _without_source_bits(flags: Flags, peaks: Peaks) -> Flags:

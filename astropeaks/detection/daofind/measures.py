@@ -49,7 +49,7 @@ def weights_for(profile: GaussianProfile, sigma_radius: float) -> Weights:
     half_y = int(max(2, np.hypot(major * sin, minor * cos)))
     if (width := 2 * max(half_x, half_y) + 1) > _WIDEST_BOX:
         raise ValueError(
-            f"fwhm={profile.major:g} and sigma_radius={sigma_radius:g} give a box of {width} "
+            f"fwhm={profile.major:g} and sigma_radius={sigma_radius:g} give a box of {width:.7g} "
             f"pixels, but the limit is {_WIDEST_BOX}"
         )
     dy, dx = np.mgrid[-half_y : half_y + 1, -half_x : half_x + 1]

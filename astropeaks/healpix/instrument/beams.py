@@ -22,8 +22,12 @@ _HIGHEST_END = 0.9
 # Below this, a window that turns up before it reaches zero has met the noise of its measurement.
 # Planck's 30 GHz window does, and that floor would put a third of the peak into a spike.
 _FLOOR = 0.01
+# The window of a thin ring, which is the least like a peak of all positive beams, falls to -0.4.
+_DEEPEST = -0.5
 # Multipoles at which a transform is summed: enough for radii of 40 FWHM.
 _SAMPLES = 1024
+# A true FWHM is over three times the inverse of the highest wavenumber; this allows for rounding.
+_LEAST_WIDTH = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,10 @@ class Beam:
     @classmethod
     def from_window(cls, window: Any) -> "Beam":
         """The beam of B_l at l = 0, 1, 2, …, in any normalisation."""
-        table = np.array(window, dtype=float)
+        try:
+            table = np.array(window, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"beam must be a row of numbers B_l, or a file: {error}") from None
         if table.ndim != 1 or table.size < 3 or not np.isfinite(table).all():
             raise ValueError(
                 f"beam must be 3 or more finite values of B_l in a row; its shape is {table.shape}"
@@ -74,7 +81,12 @@ class Beam:
         end, last = max(abs(table[-1]), _NEGLIGIBLE), table.size - 1
         if end > _HIGHEST_END:
             raise ValueError(f"beam is still {end:.3g} of its start at l = {last}, where it ends")
-        return cls(table, math.sqrt(-2 * math.log(end) / (last * (last + 1))))
+        if table.min() < _DEEPEST * table.max():
+            raise ValueError(f"beam swings from 1 to {table.min():.3g}, as no beam's window does")
+        beam = cls(table, math.sqrt(-2 * math.log(end) / (last * (last + 1))))
+        if not beam.shape.is_peak:
+            raise ValueError("beam must be the window of a source that falls from a central peak")
+        return beam
 
     @property
     def lmax(self) -> float:
@@ -145,6 +157,12 @@ class Shape:
         return j0(np.multiply.outer(radius, self.wavenumbers)) @ weights - pedestal
 
     @property
+    def is_peak(self) -> bool:
+        """Whether the source is positive at its centre, and falls to half of that."""
+        with np.errstate(all="ignore"):
+            return bool(self.at(0.0) > 0 and self.fwhm > _LEAST_WIDTH / self.wavenumbers[-1])
+
+    @property
     def solid_angle(self) -> float:
         """The flux over the peak, in steradians."""
         return 1 / float(self.at(0.0))
@@ -163,7 +181,9 @@ def make_beam(fwhm: Any, beam: Any, frequency: Any = None) -> Beam | None:
     if fwhm is not None and beam is not None:
         raise ValueError("give fwhm or beam, not both")
     if fwhm is not None:
-        return Beam.gaussian(radians(fwhm, "fwhm"))
+        if (width := radians(fwhm, "fwhm")) > math.pi:
+            raise ValueError(f"fwhm must be a small part of the sphere, not {fwhm}")
+        return Beam.gaussian(width)
     if isinstance(beam, str | os.PathLike):
         beam = read_beam(beam, frequency=frequency)
     return None if beam is None else Beam.from_window(beam)
