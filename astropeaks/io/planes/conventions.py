@@ -145,7 +145,7 @@ ARCHIVES = {
     # All but FULLSAMPLE and SOURCE.
     "SPHEREx": Archive({"TELESCOP": "SPHEREX", "INSTRUME": "SPHEREX"}, ~(1 << 12 | 1 << 21)),
     # All but STAR, SUSPECT, FIXED, NEAREDGE and TAPEBUMP. NOIRLab's masks have faults alone.
-    # The values are the BADPIX constants of DES's pipeline, as in DarkEnergySurvey/pixcorrect.
+    # The values are the BADPIX constants of DES's pipeline.
     "DES": Archive({"DES_EXT": ".+", "DESFNAME": ".+"}, ~(32 | 2048 | 4096 | 8192 | 16384)),
     # All but SUSPECT, SPIKE, GHOST, STREAK, STARCORE and CONV.POOR. Its "weight" is a variance.
     # See "PS1 Pixel flags in Image Table Data" and the page on stacks at outerspace.stsci.edu.
