@@ -29,6 +29,8 @@ DESCRIPTIONS = {
     "snr": "Signal-to-noise ratio of the Neyman-Pearson detector",
     "psf_flux": "Flux of a point source of this amplitude",
     "psf_flux_err": "Standard error of psf_flux",
+    "flux_density": "psf_flux times the solid angle of a pixel, in janskys",
+    "flux_density_err": "Standard error of flux_density",
     "nu": "Height of the filtered peak over its rms",
     "kappa": "Curvature of the filtered peak over its rms",
     "epsilon": "Shear of the filtered peak over the rms of the curvature",
@@ -135,7 +137,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple | list) and value and isinstance(value[0], ExtendedProfile):
         return [repr(item) for item in value]
     if isinstance(value, np.ndarray | tuple | list):
-        return f"<array; shape={np.shape(value)}>"
+        # The entries of a list of spectra may differ in length.
+        shape = np.shape(value if isinstance(value, np.ndarray) else np.array(value, object))
+        return f"<array; shape={shape}>"
     if hasattr(value, "dist"):  # a frozen scipy distribution
         keywords = (f"{name}={plain(item)}" for name, item in value.kwds.items())
         return f"{value.dist.name}({', '.join([*(str(plain(a)) for a in value.args), *keywords])})"
