@@ -79,7 +79,7 @@ class Combination:
         Each band's own fit shows its noise. In a crowd the strays would not, since the bands divide
         a blend in different ways.
         """
-        if not all(view.background.model.artefacts for view in self.views):
+        if not all(view.calibration.model.artefacts for view in self.views):
             return None
         mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
         if mixer.cancels:

@@ -36,7 +36,7 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
     power = window * window
     effective = float(power.sum(dtype=float)) ** 2 / max(float((power**2).sum(dtype=float)), 1e-30)
     fwhm = max(view.profile.fwhm for view in views)
-    if effective < _MODES_PER_BAND * fwhm**2 / 4 or not all(v.background.noisy for v in views):
+    if effective < _MODES_PER_BAND * fwhm**2 / 4 or not all(v.calibration.noisy for v in views):
         # With too little data to measure what they share, the bands are taken to share nothing.
         own = np.array([_own_spectrum(view, grid.ring_q) for view in views])
         return _guarded(own.T[:, :, None] * np.eye(len(views)), grid.ring_q, views)
@@ -81,7 +81,7 @@ def _refuse_copies(spectra: NDArray) -> None:
 
 def _guarded(spectra: NDArray, q: NDArray, views: Sequence[View]) -> NDArray:
     for n, view in enumerate(views):
-        error = min(view.background.model.profile_error, _LARGEST_PROFILE_ERROR)
+        error = min(view.calibration.model.profile_error, _LARGEST_PROFILE_ERROR)
         typical = np.interp(_HALF_HEIGHT / view.profile.fwhm, q, spectra[:, n, n])
         spectra[:, n, n] += _UNSHARED * spectra[:, n, n] + error**2 * typical + 1e-30
     return spectra
@@ -89,7 +89,7 @@ def _guarded(spectra: NDArray, q: NDArray, views: Sequence[View]) -> NDArray:
 
 def _own_spectrum(view: View, q: NDArray) -> NDArray:
     """Return the engine's spectrum of a band, at the level of the noise that it found."""
-    shape = view.background.filter.spectrum(q)
+    shape = view.calibration.filter.spectrum(q)
     return shape / np.average(shape[q < np.pi], weights=q[q < np.pi])
 
 
@@ -99,7 +99,7 @@ def _trend(grid: Grid, band: int, view: View) -> NDArray:
     Divided by this, the sky is the same in all the bands over a whole bin, whatever their PSFs,
     and the window cannot spread its large scales over the small ones.
     """
-    spectrum, q = view.background.filter.spectrum, np.maximum(grid.ring_q, grid.ring_q[2])
+    spectrum, q = view.calibration.filter.spectrum, np.maximum(grid.ring_q, grid.ring_q[2])
     sky_q, noise_q = _SKY_SCALE / view.profile.fwhm, _NOISE_SCALE / view.profile.fwhm
     used = grid.ring_modes > 0
     sky = np.interp(q, q[used], grid.ring_beams[used, band]) ** 2 * q**-_SKY_INDEX

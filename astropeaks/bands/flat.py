@@ -21,7 +21,7 @@ from astropeaks.detection.selection import good_pixels, sky_column
 from astropeaks.detection.stretch import pixel_side, warn_if_stretched
 from astropeaks.detection.suspect import suspect_flags
 from astropeaks.detection.tiles import Region, in_pixel_order, tiles_of, within
-from astropeaks.engine import Background, Criterion, Floor, Model, learn
+from astropeaks.engine import Calibration, Criterion, Floor, Model, learn
 from astropeaks.filters.extended import ExtendedProfile
 from astropeaks.io.images import read_image
 from astropeaks.io.units import parse_unit
@@ -48,18 +48,18 @@ class ImageBands:
         self.observations = list(observations.values())
         placed = next((one for one in self.observations if one.wcs), self.observations[0])
         self.wcs, self.pixel = placed.wcs, pixel_side(placed.wcs, placed.image.data.shape)
-        self.backgrounds, self.passbands, self.peaks = list[Background](), [], list[float]()
+        self.calibrations, self.passbands, self.peaks = list[Calibration](), [], list[float]()
         models = _models(bands, [replace(one, wcs=self.wcs) for one in self.observations], points)
         for (name, band), observation in zip(bands.items(), self.observations, strict=True):
             with about(name):
-                background = _learn(observation, models[name])
-                area = background.model.profile.area
+                calibration = _learn(observation, models[name])
+                area = calibration.model.profile.area
                 flux, unit = _flux_of_sum(band, observation, area, self.pixel, self.notes[name])
             frequency = None if band.frequency is None else gigahertz(band.frequency)
-            self.backgrounds.append(background)
+            self.calibrations.append(calibration)
             self.passbands.append(Passband(name, frequency, unit))
             self.peaks.append(1 / (flux * area))
-        profile = self.backgrounds[0].model.profile
+        profile = self.calibrations[0].model.profile
         self.model = Model(profile, relative_error=True, learning="errors" if points else "nothing")
 
     def radius_of(self, profile: ExtendedProfile) -> float:
@@ -80,10 +80,13 @@ class ImageBands:
 
     def search(self, plan: Plan, spread: Spread) -> Iterator[list[Harvest]]:
         """Search each tile. A peak's `point` is its x and y in the whole image."""
-        image, widest = self.observations[0].image, plan.widest([b.model for b in self.backgrounds])
+        image, widest = (
+            self.observations[0].image,
+            plan.widest([b.model for b in self.calibrations]),
+        )
         whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
-        tiles = tiles_of(Region(image, whole, whole, replace(self.backgrounds[0], model=widest)))
-        learned = [b if len(tiles) == 1 else b.for_parts() for b in self.backgrounds]
+        tiles = tiles_of(Region(image, whole, whole, replace(self.calibrations[0], model=widest)))
+        learned = [b if len(tiles) == 1 else b.for_parts() for b in self.calibrations]
         bands = list(zip(self.observations, self.peaks, learned, strict=True))
         tasks = (
             _Task(
@@ -120,7 +123,7 @@ class ImageBands:
 
     def widths(self) -> list[dict[str, float]]:
         """Return what a catalogue records of each band's PSF."""
-        return [{"fwhm": background.model.profile.fwhm} for background in self.backgrounds]
+        return [{"fwhm": calibration.model.profile.fwhm} for calibration in self.calibrations]
 
 
 def _read(band: Band, shared_mask: Any) -> tuple[Observation, list[str]]:
@@ -178,10 +181,10 @@ def _model(band: Band, observation: Observation, points: bool) -> Model:
     return beam.model if points else replace(beam.model, learning="nothing")
 
 
-def _learn(observation: Observation, model: Model) -> Background:
-    background = learn(observation.image, model)
-    again = with_checked_gain(observation, background, None)[1]
-    return learn(observation.image, replace(model, gain=None)) if again else background
+def _learn(observation: Observation, model: Model) -> Calibration:
+    calibration = learn(observation.image, model)
+    again = with_checked_gain(observation, calibration, None)[1]
+    return learn(observation.image, replace(model, gain=None)) if again else calibration
 
 
 def _flux_of_sum(

@@ -164,9 +164,9 @@ class _ZoneSearch:
                 peaks, found = self._peaks(combined, model)
                 # The engine may set aside more pixels than were masked.
                 pixels = count * found.area / np.count_nonzero(good[self.part.core])
-                background = found.background
+                calibration = found.calibration
                 searched[template] = Searched(
-                    background.filter.statistics, background.skewness, pixels
+                    calibration.filter.statistics, calibration.skewness, pixels
                 )
                 peaks["template"], widths[template] = template, model.profile.fwhm
                 rows.append(self._measured(peaks, combined, size))
@@ -188,11 +188,11 @@ class _ZoneSearch:
 
     def _peaks(self, combined: Combined, model: Model) -> tuple[NDArray, Findings]:
         image = Image(combined.data, None, combined.error, self.part.core)
-        background = learn(image, model)
+        calibration = learn(image, model)
         if self.part.stretch is not None:
-            power = stretch_power(background.filter.kernel, model.profile)
+            power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / self.part.stretch ** np.float32(power))
-        found = search(image, background.model, self.plan.floor, background=background)
+        found = search(image, calibration.model, self.plan.floor, calibration=calibration)
         rows = np.zeros(len(found.peaks), self.plan.row)
         for name in PEAK.names or ():
             rows[name] = found.peaks[name]
@@ -223,7 +223,7 @@ class _ZoneSearch:
                 )
             unit = np.full(len(rows), view.unit)
             if self.part.stretch is not None:
-                power = stretch_power(view.background.filter.kernel, view.profile)
+                power = stretch_power(view.calibration.filter.kernel, view.profile)
                 unit /= at_pixels(self.part.stretch, places) ** power
             rows["fluxes"][:, band], rows["flux_errors"][:, band] = totals * unit, errors * unit
             rows["flags"] |= flags

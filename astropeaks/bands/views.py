@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from astropeaks.bands.stamps import at_pixels, places_of, read
-from astropeaks.engine import SOURCE_LEVEL, Background, Flag, Floor, Image, Model, learn, search
+from astropeaks.engine import SOURCE_LEVEL, Calibration, Flag, Floor, Image, Model, learn, search
 from astropeaks.filters.profiles import Profile
 
 # A band's own peak is the source at a position if it lies within this many FWHM of it.
@@ -28,14 +28,14 @@ class Layer:
     ----------
     peak : float
         Of a point source of unit flux, in the unit of `image`.
-    background : Background, optional
+    calibration : Calibration, optional
         If it was learned from the whole image.
     """
 
     image: Image
     model: Model
     peak: float
-    background: Background | None = None
+    calibration: Calibration | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,13 @@ class View:
     sources: NDArray
     residual: NDArray
     noise: NDArray
-    background: Background
+    calibration: Calibration
     unit: float
 
     @property
     def profile(self) -> Profile:
         """The band's point source."""
-        return self.background.model.profile
+        return self.calibration.model.profile
 
     @property
     def places(self) -> NDArray:
@@ -96,7 +96,7 @@ class View:
         # A band's own fit has climbed a little way up the noise, which would bias its flux.
         offset = np.sum((places[owner >= 0] - places_of(own)) ** 2, axis=1)
         offset = np.minimum(offset, _CHANCE_OFFSET**2 * (own["x_err"] ** 2 + own["y_err"] ** 2))
-        kept = np.exp(-self.background.filter.source_curvature * offset / 4)
+        kept = np.exp(-self.calibration.filter.source_curvature * offset / 4)
         total[owner >= 0], error[owner >= 0] = own["amplitude"] * kept, own["amplitude_err"]
         flags[owner >= 0] = own["flags"] & (Flag.SATURATED | Flag.MASKED)
         return np.where(np.isnan(error), np.nan, total), error, flags
@@ -108,11 +108,11 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     values, good = image.pixels(np.s_[:, :])
     if not good.any():
         return None
-    background = layer.background or learn(image, layer.model)
-    model = replace(background.model, sign=0 if holes else 1, photometry=False)
-    scale = background.pixel_noise
+    calibration = layer.calibration or learn(image, layer.model)
+    model = replace(calibration.model, sign=0 if holes else 1, photometry=False)
+    scale = calibration.pixel_noise
     found = search(
-        image, model, Floor(snr=SOURCE_LEVEL), background=background, maps=True, whole=True
+        image, model, Floor(snr=SOURCE_LEVEL), calibration=calibration, maps=True, whole=True
     )
     if not found.area or found.maps is None:
         return None
@@ -129,7 +129,7 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     lacking = ~good | _filled(refused & good, values)
     unit = scale / (layer.peak * area)
     left, residual = (found.maps.unfiltered / scale).astype(np.float32), np.nan_to_num(residual)
-    return View(data, left, lacking, error, sources, residual, noise, found.background, unit)
+    return View(data, left, lacking, error, sources, residual, noise, found.calibration, unit)
 
 
 def _off_rim(peaks: NDArray, image: Image, fwhm: float) -> NDArray:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks.detection.tiles import Search
-from astropeaks.engine import Background, Criterion, Decision
+from astropeaks.engine import Calibration, Criterion, Decision
 
 # Beyond this skewness of the filtered noise, which under two photons to a source give, the
 # predicted number of false rows may be off by a factor of two.
@@ -21,16 +21,16 @@ _MANY_ROWS, _MANY_TIMES = 5.0, 10.0
 
 def warn_if_coarse(criterion: Criterion, decision: Decision, search: Search) -> None:
     """Warn if the noise is too sparse, too coarsely rounded or too skewed for a criterion."""
-    message = _unmeasured(search.background, criterion) or _skewed(criterion, decision, search)
+    message = _unmeasured(search.calibration, criterion) or _skewed(criterion, decision, search)
     if message:
         warnings.warn(message, AstropyUserWarning, stacklevel=2)
 
 
-def _unmeasured(background: Background, criterion: Criterion) -> str | None:
-    grain, outcome = background.grain, "so the number of false rows cannot be predicted"
+def _unmeasured(calibration: Calibration, criterion: Criterion) -> str | None:
+    grain, outcome = calibration.grain, "so the number of false rows cannot be predicted"
     if not grain.step:
         return None
-    if abs(background.skewness) > _MOST_SKEWNESS:
+    if abs(calibration.skewness) > _MOST_SKEWNESS:
         return (
             f"Most pixels hold one value and the others lie to one side of it, {outcome}. Bin an "
             "image of few photons; for one that is clipped at black, go back to the raw frame."
@@ -38,7 +38,7 @@ def _unmeasured(background: Background, criterion: Criterion) -> str | None:
     # Stars without noise are terraced too, and a threshold means the same for them as ever.
     if grain.terraced and criterion.name == "threshold":
         return None
-    if background.pixel_noise < _AT_FLOOR * grain.least_noise(background.model.profile.area):
+    if calibration.pixel_noise < _AT_FLOOR * grain.least_noise(calibration.model.profile.area):
         return (
             f"The noise is lost in the steps of {grain.step:.3g} between the image's values, as "
             f"after rounding or lossy compression, {outcome}. The S/N is that of the rounding."

@@ -27,7 +27,7 @@ from astropeaks.detection.settings import (
     Settings,
     checked_level,
 )
-from astropeaks.engine import RESOLUTION, Calibration
+from astropeaks.engine import RESOLUTION, Reference
 
 
 class NeymanPearsonFinder(OldAttributes, StarFinderBase):
@@ -306,11 +306,11 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         beam = resolve_beam(self._settings, observation)
         if beam.on_sky is not None:
             raise ValueError("the beam changes with this image's WCS, so it has no one PSF to keep")
-        calibration = Calibration.of(observation.image, beam.model, beam.gaussian)
-        if with_checked_gain(observation, calibration.background, self.gain)[1]:
+        kept = Reference.of(observation.image, beam.model, beam.gaussian)
+        if with_checked_gain(observation, kept.calibration, self.gain)[1]:
             model = replace(beam.model, gain=None)
-            calibration = Calibration.of(observation.image, model, beam.gaussian)
-        finder._settings = replace(self._settings, calibration=calibration, calibration_lost=False)
+            kept = Reference.of(observation.image, model, beam.gaussian)
+        finder._settings = replace(self._settings, calibration=kept, calibration_lost=False)
         return finder
 
     @property

@@ -87,17 +87,17 @@ class Inspection:
     @property
     def spectrum(self) -> Spectrum:
         """The background's spectrum: its arrays ``q`` and ``power``, and a function of q."""
-        return self._run.search.background.filter.spectrum
+        return self._run.search.calibration.filter.spectrum
 
     @cached_property
     def kernel(self) -> CustomKernel:
         """The filter as it was applied; convolve with ``normalize_kernel=False``."""
-        return CustomKernel(np.array(self._run.search.background.filter.kernel))
+        return CustomKernel(np.array(self._run.search.calibration.filter.kernel))
 
     @property
     def statistics(self) -> PeakStatistics:
         """The theory of this image's background peaks, with densities per pixel."""
-        return self._run.search.background.filter.statistics
+        return self._run.search.calibration.filter.statistics
 
     @property
     def area(self) -> float:
@@ -200,7 +200,7 @@ class Inspection:
 
 def model_of(inspection: Inspection) -> Model:
     """Return the engine's model of the source, with all that was learned."""
-    return inspection._run.search.background.model
+    return inspection._run.search.calibration.model
 
 
 def describe_psf(meta: dict[str, Any]) -> str:

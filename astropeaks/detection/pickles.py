@@ -12,7 +12,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks._version import __version__
 from astropeaks.detection.settings import ARGUMENTS, Settings
-from astropeaks.engine import Calibration
+from astropeaks.engine import Reference
 
 # The entries of a flat finder's state. Any others are attributes that the user or a subclass set.
 _ARGUMENTS, _CALIBRATION, _OLD_SETTINGS = "_arguments", "_calibration", "_settings"
@@ -52,7 +52,7 @@ def read_flat_state(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         arguments, was_calibrated = others.pop(_ARGUMENTS), _CALIBRATION in others
         version, packed = others.pop(_CALIBRATION, (None, None))
         kept = pickle.loads(packed) if version == __version__ else None
-    kept = kept if isinstance(kept, Calibration) else None
+    kept = kept if isinstance(kept, Reference) else None
     lost = was_calibrated and kept is None
     return arguments, {"calibration": kept, "calibration_lost": lost}, others
 

@@ -11,7 +11,7 @@ from astropeaks.detection.forced import measure_at
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.stokes import polarization_columns
 from astropeaks.detection.tiles import Region, tiles_of, widened
-from astropeaks.engine import Background, Floor, Image, learn, search
+from astropeaks.engine import Calibration, Floor, Image, learn, search
 from astropeaks.numerics.parallel import Spread
 
 # Sources this many FWHM beyond a tile's core are taken from their neighbours in it.
@@ -21,7 +21,7 @@ _NEIGHBOURS = 2.0
 @dataclass(frozen=True)
 class _Task:
     image: Image
-    background: Background
+    calibration: Calibration
     places: NDArray  # rows of x and y in the image
     neighbours: NDArray
 
@@ -49,9 +49,9 @@ def _measure(plane: Image, regions: list[Region], places: NDArray, spread: Sprea
             continue
         image = replace(plane.cut(region.box), origin=(0, 0), core=region.image.core)
         # Q and U have sources of either sign, and the noise of I only as a pattern.
-        model = replace(region.background.model, learning="nothing", sign=0, rivals=False)
+        model = replace(region.calibration.model, learning="nothing", sign=0, rivals=False)
         model = replace(model, relative_error=True, photon_variance=0.0, gain=None, spectrum=None)
-        own = replace(region, image=image, background=learn(image, model).for_parts())
+        own = replace(region, image=image, calibration=learn(image, model).for_parts())
         tiles = [tile for tile in tiles_of(own) if tile.holds(places).any()]
         tasks = (_task(tile, places) for tile in tiles)
         for tile, values in zip(tiles, spread.map(_run, tasks, len(tiles), "tile"), strict=True):
@@ -60,18 +60,20 @@ def _measure(plane: Image, regions: list[Region], places: NDArray, spread: Sprea
 
 
 def _task(tile: Region, places: NDArray) -> _Task:
-    image, room = tile.image, int(np.ceil(_NEIGHBOURS * tile.background.model.profile.widths[0]))
+    image, room = tile.image, int(np.ceil(_NEIGHBOURS * tile.calibration.model.profile.widths[0]))
     assert image.core is not None
     core = widened(image.core, room, image.data.shape)
     local = places - [tile.box[1].start, tile.box[0].start]
     ends = np.array([[side.start, side.stop] for side in core[::-1]]).T - 0.5
     near = np.all((local >= ends[0]) & (local < ends[1]), axis=1)
-    return _Task(replace(image, core=core), tile.background, local[tile.holds(places)], local[near])
+    return _Task(
+        replace(image, core=core), tile.calibration, local[tile.holds(places)], local[near]
+    )
 
 
 def _run(task: _Task) -> NDArray:
-    image, model, kernel = task.image, task.background.model, task.background.filter.kernel
-    maps = search(image, model, Floor(), background=task.background, maps=True).maps
+    image, model, kernel = task.image, task.calibration.model, task.calibration.filter.kernel
+    maps = search(image, model, Floor(), calibration=task.calibration, maps=True).maps
     assert maps is not None
     assert image.core is not None
     corner = [image.core[1].start, image.core[0].start]

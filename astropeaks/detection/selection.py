@@ -32,7 +32,7 @@ from astropeaks.engine import (
     APERTURE,
     EVERYTHING,
     RIVALS,
-    Background,
+    Calibration,
     Criterion,
     Decision,
     Floor,
@@ -77,10 +77,10 @@ class Run:
         run = cls._once(settings, questioned(observation), everything)
         kept = settings.calibration
         # A calibration's measured gain is another image's, and counts only if it was used there.
-        if kept is not None and kept.background.model.gain is not None:
+        if kept is not None and kept.calibration.model.gain is not None:
             return run
         observation, again = with_checked_gain(
-            run.observation, run.search.background, settings.gain
+            run.observation, run.search.calibration, settings.gain
         )
         if not again:
             return replace(run, observation=observation)
@@ -108,8 +108,8 @@ class Run:
         if settings.profiles:
             search = search_sizes(settings, observation, beam, floor, pixels, everything)
         elif beam.on_sky is None:
-            background = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
-            search = search_image(image, background, floor, spread, pixels, everything)
+            calibration = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
+            search = search_image(image, calibration, floor, spread, pixels, everything)
         else:
             regions = learn_regions(image, beam.on_sky, beam.model, spread)
             search = search_regions(regions, floor, spread, pixels, everything)
@@ -129,7 +129,7 @@ class Run:
             peaks = separated(search.peaks.compress(decision.accepted), settings.min_separation)
         else:
             peaks = self._at_positions()
-        profile, filter_ = self.search.background.model.profile, search.background.filter
+        profile, filter_ = self.search.calibration.model.profile, search.calibration.filter
         spread = settings.spread()
         measures = daofind.measure(observation, peaks, self.weights, profile, self.pixels, spread)
         failed = failed_cuts(peaks, measures, settings, observation, self.weights, filter_)
@@ -149,7 +149,7 @@ class Run:
         peaks, forced = self.search.peaks, self.search.forced.copy()
         peaks = peaks[peaks["snr"] >= _NEARBY_SNR]
         tree = cKDTree(np.column_stack([peaks["x"], peaks["y"]]))
-        reach = max(1.5, _NEARBY_FWHM * self.search.background.model.profile.fwhm)
+        reach = max(1.5, _NEARBY_FWHM * self.search.calibration.model.profile.fwhm)
         distance, nearest = tree.query(self.pixels)
         forced[distance <= reach] = peaks[nearest[distance <= reach]]
         return forced
@@ -225,7 +225,8 @@ class Run:
         recorded[self.criterion.name] = None
         is_threshold = criterion.name == "threshold"
         recorded[criterion.name] = criterion.value.given if is_threshold else criterion.value
-        gaussian, background = self.beam.gaussian, self.search.background
+        gaussian, calibration = self.beam.gaussian, self.search.calibration
+        notes = [*self.observation.notes, *self.fluxes.notes, *calibration.notes]
         return {
             **decision_meta(criterion, rows.decision, recorded),
             "n_cut_by_shape": rows.n_misshapen,
@@ -234,12 +235,10 @@ class Run:
             "ratio": float(gaussian.ratio),
             "theta": float(gaussian.theta),
             "fwhm_origin": self.beam.origin,
-            "pixel_noise": background.pixel_noise if background.noisy else 0.0,
-            **_psf_meta(background),
+            "pixel_noise": calibration.pixel_noise if calibration.noisy else 0.0,
+            **_psf_meta(calibration),
             **count_lost(self.search.beaten, rows.decision.snr),
-            **(
-                {"notes": notes} if (notes := [*self.observation.notes, *self.fluxes.notes]) else {}
-            ),
+            **({"notes": notes} if notes else {}),
         }
 
 
@@ -255,8 +254,8 @@ def count_lost(beaten: NDArray, snr: float) -> dict[str, int]:
     return {"n_lost": sum(each.values()), **each}
 
 
-def _psf_meta(background: Background) -> dict[str, Any]:
-    model, learned = background.model, background.psf
+def _psf_meta(calibration: Calibration) -> dict[str, Any]:
+    model, learned = calibration.model, calibration.psf
     stated = "gaussian" if isinstance(model.profile, GaussianProfile) else "given"
     return {
         "psf": stated if learned is None else learned.kind,

@@ -10,7 +10,7 @@ from astropy.convolution import Kernel
 
 from astropeaks.detection.columns import check_prior
 from astropeaks.detection.flux import gigahertz
-from astropeaks.engine import Calibration, Criterion
+from astropeaks.engine import Criterion, Reference
 from astropeaks.filters.extended import as_profiles
 from astropeaks.filters.profiles import as_profile
 from astropeaks.filters.spectra import as_spectrum
@@ -54,7 +54,7 @@ class Settings:
     workers: int | None
     executor: Any
     progress_bar: bool
-    calibration: Calibration | None = None  # no argument, but what `calibrated` keeps
+    calibration: Reference | None = None  # no argument, but what `calibrated` keeps
     calibration_lost: bool = False  # whether a pickle had one that this release cannot use
 
     def __post_init__(self) -> None:

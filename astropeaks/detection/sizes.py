@@ -32,7 +32,7 @@ def search_sizes(
         raise ValueError(f"inspect and xycoords take one profile, not {len(profiles)}")
     warn_if_stretched(beam.on_sky, image.data.shape, "a search with profile")
     side = pixel_side(observation.wcs, image.data.shape)
-    psf = (kept.background.model if kept else beam.model).profile
+    psf = (kept.calibration.model if kept else beam.model).profile
     # The PSF is not learned here, where extended sources would pass for its stars.
     point = replace(beam.model, variation=None, learning="nothing")
     models = [replace(point, profile=convolved(psf, one, one.pixels(side))) for one in profiles]
@@ -52,7 +52,7 @@ def _best(searches: list[Search]) -> Search:
     first = searches[0]
     survey = first.survey
     if len(searches) > 1 and all(search.survey.area for search in searches):
-        overlap = Overlap.of_filters([([search.background], 1.0) for search in searches])
+        overlap = Overlap.of_filters([([search.calibration], 1.0) for search in searches])
         points = np.column_stack([peaks["x"], peaks["y"]])
         peaks = best_of(peaks, points, peaks["template"], overlap)
         survey = JointSurvey.of([search.survey for search in searches], overlap)

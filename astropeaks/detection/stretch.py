@@ -149,8 +149,8 @@ def learn_regions(image: Image, beam: SkyBeam, model: Model, spread: Spread) -> 
             part = replace(part, mask=np.broadcast_to(True, part.data.shape))
         else:
             own = replace(own, variation=_variation(beam.over(box), middle, part.data.shape))
-        background = learn(part, own).for_parts()
-        return Region(replace(part, core=within(core, box)), core, box, background)
+        calibration = learn(part, own).for_parts()
+        return Region(replace(part, core=within(core, box)), core, box, calibration)
 
     return list(spread.here(learned, plans, len(plans)))
 

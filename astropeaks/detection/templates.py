@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 from scipy.special import j0
 
-from astropeaks.engine import Background, Flag, Survey
+from astropeaks.engine import Calibration, Flag, Survey
 
 # Filters overlap out to this many FWHM of the widest, and are tabulated at so many distances.
 _REACH, _DISTANCES = 5.0, 400
@@ -64,7 +64,7 @@ class Overlap:
         return cls(widths, table)
 
     @classmethod
-    def of_filters(cls, searches: Sequence[tuple[Sequence[Background], float]]) -> "Overlap":
+    def of_filters(cls, searches: Sequence[tuple[Sequence[Calibration], float]]) -> "Overlap":
         """Make it from each template's backgrounds, and the side of their pixels."""
         widths = np.array([found[0].model.profile.fwhm * step for found, step in searches])
         q = np.geomspace(0.02 / widths.max(), 15 / widths.min(), 1500)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from astropeaks.engine import (
     PEAK,
     SEAM_TOLERANCE,
-    Background,
     Box,
+    Calibration,
     Findings,
     Floor,
     Image,
@@ -42,7 +42,7 @@ class Region:
     image: Image
     core: Box
     box: Box
-    background: Background
+    calibration: Calibration
 
     def holds(self, places: NDArray) -> NDArray:
         """Say which rows of x and y in the whole image are in its core."""
@@ -58,7 +58,7 @@ class Region:
 class Search:
     """Everything found in a whole image, before any decision.
 
-    Each of `regions` is a part of `survey`, and `background` is that of a typical one.
+    Each of `regions` is a part of `survey`, and `calibration` is that of a typical one.
     """
 
     peaks: NDArray
@@ -66,7 +66,7 @@ class Search:
     troughs: NDArray
     beaten: NDArray
     survey: Survey
-    background: Background
+    calibration: Calibration
     maps: Maps | None
     regions: list[Region]
 
@@ -81,7 +81,7 @@ class Search:
 class _Task:
     image: Image
     floor: Floor
-    background: Background
+    calibration: Calibration
     forced: NDArray | None
     maps: bool
 
@@ -89,9 +89,9 @@ class _Task:
 def _run(task: _Task) -> Findings:
     return search(
         task.image,
-        task.background.model,
+        task.calibration.model,
         task.floor,
-        background=task.background,
+        calibration=task.calibration,
         forced=task.forced,
         maps=task.maps,
     )
@@ -99,7 +99,7 @@ def _run(task: _Task) -> Findings:
 
 def search_image(
     image: Image,
-    background: Background,
+    calibration: Calibration,
     floor: Floor,
     spread: Spread,
     forced: NDArray | None = None,
@@ -107,7 +107,7 @@ def search_image(
 ) -> Search:
     """Search an image that has one background throughout."""
     whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
-    return search_regions([Region(image, whole, whole, background)], floor, spread, forced, maps)
+    return search_regions([Region(image, whole, whole, calibration)], floor, spread, forced, maps)
 
 
 def search_regions(
@@ -132,10 +132,10 @@ def search_regions(
         if found.maps is not None:
             whole = _paste(whole, found.maps, tile.core, shape)
         areas[n] += found.area
-        parts.append(replace(found, maps=None, background=tile.background))
-    regions = [replace(region, background=region.background.for_parts()) for region in regions]
-    typical = regions[_typical(regions, areas)].background
-    statistics = [region.background.filter.statistics for region in regions]
+        parts.append(replace(found, maps=None, calibration=tile.calibration))
+    regions = [replace(region, calibration=region.calibration.for_parts()) for region in regions]
+    typical = regions[_typical(regions, areas)].calibration
+    statistics = [region.calibration.filter.statistics for region in regions]
     n_sources = sum(part.n_sources for part in parts)
     return Search(
         _merged([part.peaks for part in parts], [tile.core for _, tile in tiles], typical.model),
@@ -151,25 +151,25 @@ def search_regions(
 
 def tiles_of(region: Region) -> list[Region]:
     """Divide a region. One filter gives a source the same measure on either side of a seam."""
-    image, width, tiles = region.image, margin(region.background.model), []
+    image, width, tiles = region.image, margin(region.calibration.model), []
     cores = _cores(region.core, max(_CORE_PIXELS, _CORE_MARGINS * width))
-    background = region.background if len(cores) == 1 else region.background.for_parts()
+    calibration = region.calibration if len(cores) == 1 else region.calibration.for_parts()
     for core in cores:
         inner = within(core, region.box)
         box = widened(inner, width, image.data.shape)
         part = image.cut(box, within(inner, box))
-        tiles.append(Region(part, core, _moved(box, region.box, 1), background))
+        tiles.append(Region(part, core, _moved(box, region.box, 1), calibration))
     return tiles
 
 
 def _task(tile: Region, floor: Floor, pixels: NDArray, maps: bool) -> _Task:
     forced = pixels - [tile.box[1].start, tile.box[0].start] if len(pixels) else None
-    return _Task(tile.image, floor, tile.background, forced, maps)
+    return _Task(tile.image, floor, tile.calibration, forced, maps)
 
 
 def _typical(regions: list[Region], areas: list[int]) -> int:
     """Return the index of the region that has the median width of all the searched pixels."""
-    order = np.argsort([region.background.model.profile.fwhm for region in regions], kind="stable")
+    order = np.argsort([region.calibration.model.profile.fwhm for region in regions], kind="stable")
     total = np.cumsum(np.take(areas, order))
     return int(order[np.searchsorted(total, total[-1] / 2)])
 

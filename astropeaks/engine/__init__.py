@@ -3,7 +3,9 @@
 The rest of the package imports these names and no others. None of them is public.
 """
 
+from astropeaks.engine import retired
 from astropeaks.engine.background.photons import from_gaussian
+from astropeaks.engine.calibration import Calibration, learn
 from astropeaks.engine.decision.criteria import (
     DEFAULT_SNR,
     EVERYTHING,
@@ -14,21 +16,22 @@ from astropeaks.engine.decision.criteria import (
     decide,
     merge_seams,
 )
-from astropeaks.engine.fitting.solver import RESOLUTION
-from astropeaks.engine.measuring.ideal import APERTURE
-from astropeaks.engine.fitting.rounds import SOURCE_LEVEL
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.fitting.rounds import SOURCE_LEVEL
+from astropeaks.engine.fitting.solver import RESOLUTION
 from astropeaks.engine.flags import Flag
-from astropeaks.engine.calibration import Calibration as Background, learn
-from astropeaks.engine.reference import Reference as Calibration
-from astropeaks.engine.psf.width import measure_fwhm
-from astropeaks.engine.model import Model
+from astropeaks.engine.measuring.ideal import APERTURE
 from astropeaks.engine.measuring.peaks import PEAK
+from astropeaks.engine.model import Model
 from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, search
 from astropeaks.engine.prepare.frame import Box, Image
 from astropeaks.engine.prepare.mosaic import has_mosaic, without_mosaic
+from astropeaks.engine.psf.width import measure_fwhm
+from astropeaks.engine.reference import Reference
 from astropeaks.engine.rivals.names import RIVALS
+
+retired.register()
 
 __all__ = [
     "APERTURE",
@@ -39,7 +42,6 @@ __all__ = [
     "RIVALS",
     "SEAM_TOLERANCE",
     "SOURCE_LEVEL",
-    "Background",
     "Box",
     "Calibration",
     "Criterion",
@@ -51,6 +53,7 @@ __all__ = [
     "Image",
     "Maps",
     "Model",
+    "Reference",
     "Survey",
     "decide",
     "from_gaussian",

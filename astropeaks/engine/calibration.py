@@ -120,7 +120,9 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     return Calibration(model, filter_, noise, noisy, grain, psf), frames
 
 
-def _refined(state: Calibration, fits: Sequence[Fit], given: Model, shape: tuple[int, int]) -> Calibration:
+def _refined(
+    state: Calibration, fits: Sequence[Fit], given: Model, shape: tuple[int, int]
+) -> Calibration:
     """Return the calibration with what the stars of the fits, and their residuals, tell."""
     if not (given.artefacts or any(len(fit.sources) for fit in fits)):
         return state
@@ -129,7 +131,9 @@ def _refined(state: Calibration, fits: Sequence[Fit], given: Model, shape: tuple
     if state.noisy:
         left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
         scales = [min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
-        stars = np.mean([f.background.faint_stars.seen.mean() * s for f, s in zip(fits, scales, strict=True)])
+        stars = np.mean(
+            [f.background.faint_stars.seen.mean() * s for f, s in zip(fits, scales, strict=True)]
+        )
         spectrum = model.spectrum or _spectrum(left, model, noise, float(stars))
         noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))
         model = _with_skewness(model, left, spectrum)

@@ -53,7 +53,7 @@ class Findings:
         The number of good pixels in the core.
     n_sources : int
         How many peaks of the core were strong enough to be taken out.
-    background : Calibration
+    calibration : Calibration
         The filter, the spectrum and the statistics of the background's peaks.
     forced : ndarray of dtype PEAK
         Measurements at the positions that were asked for.
@@ -68,7 +68,7 @@ class Findings:
     peaks: NDArray
     area: int
     n_sources: int
-    background: Calibration
+    calibration: Calibration
     forced: NDArray
     troughs: NDArray
     beaten: NDArray
@@ -85,7 +85,7 @@ def search(
     model: Model,
     floor: Floor,
     *,
-    background: Calibration,
+    calibration: Calibration,
     forced: NDArray | None = None,
     maps: bool = False,
     whole: bool = False,
@@ -100,7 +100,7 @@ def search(
         The source, and the filter and spectrum if they are given.
     floor : Floor
         How faint a peak is still wanted.
-    background : Calibration
+    calibration : Calibration
         What was learned from this image, or from the whole of which it is a part.
     forced : ndarray of int, shape (n, 2), optional
         Pixels (x, y) at which to measure whatever is there.
@@ -110,17 +110,17 @@ def search(
         Whether the margin is reported too, although its outer rim is rough.
     """
     _keep_memory()
-    if background.fit is not None and background.fit.model.sign == model.sign:
-        frame = background.fit.frame.with_core(image.core)
-        fit = background.fit.continued(frame, model, background.filter)
+    if calibration.fit is not None and calibration.fit.model.polarity == model.polarity:
+        frame = calibration.fit.frame.with_core(image.core)
+        fit = calibration.fit.continued(frame, model, calibration.filter)
     else:
-        frame = background.frame or prepare(image, model, background.noisy or None)
-        fit = Fit(frame.with_core(image.core), model, background.filter)
+        frame = calibration.frame or prepare(image, model, calibration.noisy or None)
+        fit = Fit(frame.with_core(image.core), model, calibration.filter)
     finish(fit)
     if whole:
         fit.frame = fit.frame.with_core(None)
     frame, roughness = fit.frame, _roughness(image, fit)
-    least = floor.snr_for(background) * min(roughness.least, 1.0)
+    least = floor.snr_for(calibration) * min(roughness.least, 1.0)
     peaks, troughs = all_peaks(fit, least), _troughs(fit, least)
 
     def finished(peaks: NDArray, sign: float = 1.0) -> NDArray:
@@ -135,7 +135,7 @@ def search(
         finished(peaks.compress(wanted & (peaks["snr"] >= min(least, SOURCE_LEVEL)))),
         int(np.count_nonzero(~fit.bad[frame.core])),
         int(np.count_nonzero(inside & (peaks["snr"] >= SOURCE_LEVEL))),
-        background.for_parts(),
+        calibration.for_parts(),
         np.zeros(0, PEAK) if forced is None else finished(forced_peaks(fit, forced)),
         finished(troughs, -1.0),
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),

@@ -18,7 +18,7 @@ from astropeaks.filters.profiles import GaussianProfile
 class Reference:
     """The calibration of an image, its shape, and the first guess."""
 
-    background: Calibration
+    calibration: Calibration
     shape: tuple[int, ...]
     gaussian: GaussianProfile
 
@@ -29,7 +29,7 @@ class Reference:
 
     def applied_to(self, image: Image, given: Model) -> Calibration:
         """Return what holds for another image, of which only the noise of a pixel is measured."""
-        kept = self.background
+        kept = self.calibration
         model = replace(
             kept.model,
             variation=kept.model.variation if image.data.shape == self.shape else None,

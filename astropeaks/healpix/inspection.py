@@ -200,7 +200,7 @@ class SkyInspection:
             By default the patch of median noise, among those that are little masked.
         """
         patch, layout = self._patch_at(position), self._run.search.layout
-        filter_, step = patch.background.filter, layout.step
+        filter_, step = patch.calibration.filter, layout.step
         ell = np.linspace(0, np.pi / step, 257)[1:]
         ell = ell[np.minimum.accumulate(layout.gridder.transfer(ell)) > _LEAST_TRANSFER]
         resampling = layout.gridder.transfer(ell)
@@ -222,7 +222,7 @@ class SkyInspection:
         if position is None and search.patches:
             fullest = max(patch.area for patch in search.patches)
             full = [patch for patch in search.patches if patch.area >= fullest / 2]
-            ranked = sorted(full, key=lambda patch: patch.background.amplitude_noise)
+            ranked = sorted(full, key=lambda patch: patch.calibration.amplitude_noise)
             return ranked[len(ranked) // 2]
         if position is not None:
             vector = to_vectors(position, "galactic")
@@ -286,7 +286,7 @@ def _read(patch: Patch, name: str, places: Floats) -> NDArray:
     """Interpolate one of a patch's images at (row, column) of its core."""
     assert patch.maps is not None
     if name == "snr":
-        image = patch.maps.filtered / patch.maps.noise / patch.background.filter.statistics.phi_rms
+        image = patch.maps.filtered / patch.maps.noise / patch.calibration.filter.statistics.phi_rms
     else:
         image = getattr(patch.maps, name)
     nearest = ndimage.map_coordinates(image, places, order=0, mode="nearest")

@@ -10,7 +10,7 @@ from astropeaks.detection.forced import measure_at
 from astropeaks.engine import (
     SEAM_TOLERANCE,
     SOURCE_LEVEL,
-    Background,
+    Calibration,
     Findings,
     Flag,
     Floor,
@@ -55,7 +55,7 @@ class Patch:
     troughs: NDArray
     area: float
     solid_angle: float
-    background: Background
+    calibration: Calibration
     maps: Maps | None
 
 
@@ -72,11 +72,13 @@ def search_patch(task: Task) -> Patch | None:
     owned = good & footprint[core]
     if not owned.any():
         return None
-    background = _learn_and_level(image, footprint, task)
+    calibration = _learn_and_level(image, footprint, task)
     places = None if task.positions is None else np.column_stack(plane.to_pixel(task.positions))
     forced = None if places is None else np.rint(places).astype(np.int64)
     maps = task.maps or places is not None
-    found = search(image, layout.model, task.floor, background=background, forced=forced, maps=maps)
+    found = search(
+        image, layout.model, task.floor, calibration=calibration, forced=forced, maps=maps
+    )
     # Whatever the floor, these are reported, so no measurement depends on it.
     plain_snr = found.peaks["snr"] * np.minimum(found.peaks["roughness"], 1)
     sources = found.peaks.compress(plain_snr >= SOURCE_LEVEL)
@@ -85,7 +87,7 @@ def search_patch(task: Task) -> Patch | None:
     else:
         peaks = _at_places(places, found, sources, core, layout)
     records = _records(peaks, task)
-    _add_light(records, peaks, sources, image, background, task)
+    _add_light(records, peaks, sources, image, calibration, task)
     if task.stokes:
         _add_polarization(records, peaks, sources, image, footprint, task)
     # The engine may set aside more pixels than were masked.
@@ -99,17 +101,17 @@ def search_patch(task: Task) -> Patch | None:
         _records(_owned(found.troughs, task, 0.0), task),
         share * np.count_nonzero(owned),
         share * plane.step**2 * float((owned / (secant * secant * secant)).sum(dtype=float)),
-        found.background,
+        found.calibration,
         found.maps if task.maps else None,
     )
 
 
-def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> Background:
+def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> Calibration:
     """Learn an image's background, and divide the image by its filter's response to a source."""
-    background, secant = learn(image, task.layout.model), task.plane.levelled_secants(footprint)
+    calibration, secant = learn(image, task.layout.model), task.plane.levelled_secants(footprint)
     # The matched filter's noise grows with its response, so this evens out both.
-    image.data[...] /= task.layout.response(background.filter.kernel, secant)
-    return background
+    image.data[...] /= task.layout.response(calibration.filter.kernel, secant)
+    return calibration
 
 
 def _owned(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
@@ -132,7 +134,7 @@ def _read(
     assert found.maps is not None
     corner = np.array([core[1].start, core[0].start])
     others = np.column_stack([sources["x"], sources["y"]]) - corner
-    kernel = found.background.filter.kernel
+    kernel = found.calibration.filter.kernel
     return measure_at(found.maps, kernel, layout.model.profile, places - corner, others)
 
 
@@ -154,11 +156,11 @@ def _add_light(
     peaks: NDArray,
     sources: NDArray,
     image: Image,
-    background: Background,
+    calibration: Calibration,
     task: Task,
 ) -> None:
     least = _LEAST_FITTED if task.positions is None else -np.inf
-    wanted, layout, filter_ = peaks["snr"] > least, task.layout, background.filter
+    wanted, layout, filter_ = peaks["snr"] > least, task.layout, calibration.filter
     peaks, plane = peaks.compress(wanted), task.plane.rotated(rotation("galactic", task.frame))
     light = measure_light(image.data, layout.model.profile, filter_, peaks, sources)
     fields = light_on_sky(light, peaks, plane, layout, filter_.kernel)
@@ -189,7 +191,7 @@ def _add_polarization(
             continue
         image.data[np.isnan(intensity.data)] = np.nan
         if np.isfinite(image.data[core]).any():
-            background = _learn_and_level(image, footprint, task)
-            found = search(image, layout.model, Floor(), background=background, maps=True)
+            calibration = _learn_and_level(image, footprint, task)
+            found = search(image, layout.model, Floor(), calibration=calibration, maps=True)
             measured = _read(found, places, sources, core, layout) / peaks["amplitude_err"]
             records[name], records[name + "_err"] = measured

@@ -100,14 +100,14 @@ def _gathered(
 ) -> SkySearch:
     layout = plan.layout
     survey = Survey(
-        [patch.background.filter.statistics for patch in found],
+        [patch.calibration.filter.statistics for patch in found],
         [patch.area for patch in found],
         int(np.count_nonzero(peaks["snr"] >= SOURCE_LEVEL)),
         both_signs=layout.model.both_signs,
     )
     ratio = elongation.beam_ratio(peaks, layout.beam_fwhm)
     if ratio > 1:
-        kernels = [patch.background.filter.kernel for patch in found]
+        kernels = [patch.calibration.filter.kernel for patch in found]
         peaks = elongation.for_beam(peaks, ratio, kernels, layout.model.profile)
     nothing = np.zeros(0, SKY_PEAK)
     patches = [replace(patch, peaks=nothing, troughs=nothing) for patch in found]

@@ -78,7 +78,7 @@ def best_sizes(
             peaks[name] *= solid_angles[template] / solid_angles[0]
         overlap = Overlap.of_filters(
             [
-                ([p.background for p in s.patches[:: 1 + count // _SAMPLE_PATCHES]], s.layout.step)
+                ([p.calibration for p in s.patches[:: 1 + count // _SAMPLE_PATCHES]], s.layout.step)
                 for s, count in zip(searches, counts, strict=True)
             ]
         )

@@ -104,7 +104,13 @@ def _climb(image: NDArray, leash: float, out: NDArray) -> None:
                 break
 
 
-def sample(image: NDArray, centres: NDArray, turns: NDArray | complex, offsets: NDArray, beyond: float = 0.0) -> NDArray:
+def sample(
+    image: NDArray,
+    centres: NDArray,
+    turns: NDArray | complex,
+    offsets: NDArray,
+    beyond: float = 0.0,
+) -> NDArray:
     """Interpolate linearly at `centres[n] + turns[n] * offsets[k]`; off the array is `beyond`.
 
     Positions are complex numbers x + iy, so a turn both rotates and scales the offsets.

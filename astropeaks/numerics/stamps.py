@@ -35,7 +35,7 @@ def draw_phases(shape: Profile | TableShape, steps: int, half: int) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """A shape at each phase of a pixel, as a sum of terms: [term, y phase, x phase, row, column]."""
+    """A shape at each phase of a pixel, in terms: [term, y phase, x phase, row, column]."""
 
     values: NDArray
 
@@ -128,7 +128,9 @@ def _cut(image: NDArray, columns: NDArray, rows: NDArray, out: NDArray) -> None:
                 out[n, j, i] = image[row, column]
 
 
-def paint_discs(mask: NDArray, x: NDArray, y: NDArray, radii: NDArray | float, value: int = 1) -> None:
+def paint_discs(
+    mask: NDArray, x: NDArray, y: NDArray, radii: NDArray | float, value: int = 1
+) -> None:
     """Set a mask of one byte to a pixel to a value, within each of some discs."""
     discs = np.empty((len(x), 3))
     discs[:, 0], discs[:, 1], discs[:, 2] = x, y, radii

@@ -83,7 +83,7 @@ def test_a_finder_that_0_2_calibrated(recwarn):
 
 def test_a_calibration_of_another_class_is_asked_for_again(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(pickles, "Calibration", type("Calibration", (), {}))
+        patch.setattr(pickles, "Reference", type("Reference", (), {}))
         finder = sample("0.2-calibrated")
     for each in (finder, reloaded(finder)):
         with pytest.warns(AstropyUserWarning, match="must be calibrated again"):

@@ -16,7 +16,7 @@ from astropeaks.detection.claims.evidence import (
     masked_share,
 )
 from astropeaks.detection.observation import Observation
-from astropeaks.engine import Background
+from astropeaks.engine import Calibration
 from astropeaks.io.planes.quality import Flags, Rule, as_integers
 
 # A mask is questioned if it hides this share of the bright stars, and so many. A few are often
@@ -47,18 +47,18 @@ def questioned(observation: Observation) -> Observation:
 
 
 def with_checked_gain(
-    observation: Observation, background: Background, given: float | None
+    observation: Observation, calibration: Calibration, given: float | None
 ) -> tuple[Observation, bool]:
     """Compare the gain of a search with the measured one; say whether to search again without it.
 
     `given` is the user's gain, if there is one.
     """
-    stated, variance = background.model.gain, background.model.photon_variance
+    stated, variance = calibration.model.gain, calibration.model.photon_variance
     if stated is None or stated == np.inf or not variance > 0:
         return observation, False
     ratio = stated * variance
     # Smoothing takes the roughness by which photons are measured, and so feigns a high gain.
-    is_low = ratio < 1 / _FAR_GAIN and background.filter.spectrum.is_white
+    is_low = ratio < 1 / _FAR_GAIN and calibration.filter.spectrum.is_white
     if not (is_low or _FAR_GAIN < ratio < (np.inf if given is None else _NO_PHOTONS)):
         return observation, False
     doubt = f"is {stated:.3g} electrons per unit, but the stars' noise shows {1 / variance:.2g}."

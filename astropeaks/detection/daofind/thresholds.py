@@ -78,33 +78,33 @@ class Threshold:
 
     def decide(self, search: Search, observation: Observation) -> Decision:
         """Accept the peaks of k sigma, where the threshold is k times the pixel noise."""
-        peaks, background = search.peaks, search.background
-        threshold, gain = self.at(peaks), background.filter.gain
-        noise, local = background.pixel_noise, peaks["pixel_noise"]
+        peaks, calibration = search.peaks, search.calibration
+        threshold, gain = self.at(peaks), calibration.filter.gain
+        noise, local = calibration.pixel_noise, peaks["pixel_noise"]
         # Errors above the scatter are believed in the S/N, and must not count twice.
         if self.stated_noise > noise and (error := observation.image.error) is not None:
             noise, local = self.stated_noise, error[_nearest(peaks, observation.image.data.shape)]
-        noisy = background.noisy or self.stated_noise > 0
+        noisy = calibration.noisy or self.stated_noise > 0
         with np.errstate(all="ignore"):
             least = threshold * (gain if self.scaled else 1.0)
             if self.scaled and noisy:
                 # A peak as high as the threshold has k sigma in even noise of any colour. In a
                 # crowd or on a galaxy it may not, but is still wanted if it is beyond doubt.
                 high = np.maximum(threshold * max(gain, 1.0), DEFAULT_SNR * peaks["noise"])
-                sigmas = _as_rare(self._sigmas(threshold, noise, local), background.skewness)
+                sigmas = _as_rare(self._sigmas(threshold, noise, local), calibration.skewness)
                 # Whatever the noise seems to be, none is fainter than k sigma of white noise.
                 faintest = (
-                    _FAINTEST * threshold * min(gain, background.model.profile.area**-0.5 * 2**0.5)
+                    _FAINTEST * threshold * min(gain, calibration.model.profile.area**-0.5 * 2**0.5)
                 )
                 least = np.clip(sigmas * peaks["noise"], faintest, high)
             sigmas = least / peaks["noise"]
             typical = float(np.divide(self.quiet, noise if self.scaled else noise * gain))
-            typical = float(_as_rare(typical, background.skewness)) if self.scaled else typical
+            typical = float(_as_rare(typical, calibration.skewness)) if self.scaled else typical
         # A neighbour's model error makes a peak doubtful, but is not part of a high threshold.
         clear = peaks["snr"] >= np.minimum(sigmas, DEFAULT_SNR)
         if not self.scaled:
             clear |= (peaks["flags"] & Flag.NEAR_BRIGHT) == 0
-        sign = search.background.model.sign
+        sign = search.calibration.model.sign
         accepted = (
             (sign * peaks["amplitude"] if sign else abs(peaks["amplitude"])) >= least
         ) & clear

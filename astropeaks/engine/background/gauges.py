@@ -13,11 +13,11 @@ from astropeaks.engine.background.noise import (
     refine_noise,
     stated_noise,
 )
-from astropeaks.numerics.regions import widen
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import BEND, SLOPE
+from astropeaks.numerics.regions import widen
 
 # An error map that exceeds the measured noise by this factor knows something, and is believed.
 _CLEAR_EXCESS = 1.05

@@ -139,7 +139,9 @@ class Background:
     def _set(self, noise: NDArray, confused: NDArray) -> None:
         self.noise, self.confused = noise, confused
         # The filter makes much more of structure than of noise, and `noise` has taken that in.
-        self._pixel_noise = np.minimum(np.maximum(noise, confused) / np.float32(self.filter.gain), self.frame.pixel_noise)
+        self._pixel_noise = np.minimum(
+            np.maximum(noise, confused) / np.float32(self.filter.gain), self.frame.pixel_noise
+        )
 
 
 def _skip_misfits(

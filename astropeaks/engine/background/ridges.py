@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.numerics.regions import widen
-from astropeaks.numerics.regions import Regions
+from astropeaks.numerics.regions import Regions, widen
 
 # A ridge is a region of the filtered residual above this many sigma.
 _HEIGHT = 3.0

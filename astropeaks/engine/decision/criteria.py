@@ -31,12 +31,12 @@ class Floor:
     threshold: float = np.inf  # as a multiple of the pixel noise, in the data's unit
     amplitude: float = np.inf  # in the data's unit
 
-    def snr_for(self, background: Calibration) -> float:
+    def snr_for(self, calibration: Calibration) -> float:
         """Return the floor as an S/N."""
-        statistics = background.filter.statistics
-        snr = min(self.snr, self.threshold / background.pixel_noise)
+        statistics = calibration.filter.statistics
+        snr = min(self.snr, self.threshold / calibration.pixel_noise)
         # The local noise may be well above the typical, and a plain amplitude then fewer sigma.
-        snr = min(snr, self.amplitude / background.amplitude_noise / 10)
+        snr = min(snr, self.amplitude / calibration.amplitude_noise / 10)
         density = max(self.spurious_density, self.p_value * statistics.peak_density)
         if density >= statistics.peak_density:
             return -np.inf

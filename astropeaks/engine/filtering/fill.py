@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.numerics.regions import widen
 from astropeaks.engine.filtering.response import Filter, trusted_power, whitening_kernel
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.numerics.convolution import convolve, correlate_at, transform
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.regions import widen
 
 # A wide gap in a red sky needs this many steps; with half of them its rim shows false peaks.
 _STEPS = 45

@@ -1,4 +1,4 @@
-"""Find the cosmic rays and hot pixels among a fit's peaks. This is where pixels come to be masked."""
+"""Find the cosmic rays and hot pixels among a fit's peaks. Only here are pixels masked."""
 
 from typing import NamedTuple
 
@@ -97,7 +97,9 @@ def _whole(fit: Fit, peaks: NDArray, half: int) -> NDArray:
 def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
     place, size = places_of(peaks), np.abs(peaks[:, 0])
     sign, height = (part[:, None, None].astype(np.float32) for part in (np.sign(peaks[:, 0]), size))
-    residual, light, bad = (cut_stamps(i, *peaks[:, 1:].T, half) for i in (fit.residual, fit.light, fit.bad))
+    residual, light, bad = (
+        cut_stamps(i, *peaks[:, 1:].T, half) for i in (fit.residual, fit.light, fit.bad)
+    )
     star = fit.template.stamps(np.column_stack([np.ones(len(peaks)), peaks[:, 1:]]), half)
     model = star * height * is_fitted[:, None, None]
     own, others = sign * residual + model, np.abs(light - sign * model)

@@ -97,7 +97,9 @@ class Fit:
     def bounds(self) -> NDArray:
         """The least x and y of a source, and the greatest. It may lie just beyond an edge."""
         rows, columns = self.frame.inner
-        return np.array([[columns.start - 1.4, rows.start - 1.4], [columns.stop + 0.4, rows.stop + 0.4]])
+        return np.array(
+            [[columns.start - 1.4, rows.start - 1.4], [columns.stop + 0.4, rows.stop + 0.4]]
+        )
 
     def pixels(self, white: NDArray) -> Pixels:
         """Return what the solver reads, with a whitened residual."""
@@ -109,7 +111,9 @@ class Fit:
         if len(sources) or self.light.any():
             self.residual += self.light
             self.light = np.zeros(self.residual.shape, np.float32)
-            self.template.draw(self.light, sources, nearest(self.background.noise, places_of(sources)))
+            self.template.draw(
+                self.light, sources, nearest(self.background.noise, places_of(sources))
+            )
             self.residual -= self.light
 
     def blank_gaps(self) -> None:
@@ -155,7 +159,9 @@ class Fit:
         background, fwhm = self.background, self.model.profile.widths[0]
 
         def rms_at(places: NDArray) -> NDArray:
-            rms = np.maximum(nearest(background.noise, places), nearest(background.confused, places))
+            rms = np.maximum(
+                nearest(background.noise, places), nearest(background.confused, places)
+            )
             return rms.astype(float) * self.filter.height_noise
 
         filtered = np.where(self.bad, np.float32(np.nan), self.filtered)

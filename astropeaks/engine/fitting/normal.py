@@ -58,7 +58,9 @@ class Normal:
     def correlation(self) -> NDArray:
         """Of the shapes of each pair."""
         own = self.blocks.diagonal[:, 0, 0]
-        return self.blocks.coupling[:, 0, 0] / np.sqrt(own[self.pairs.centre] * own[self.pairs.point])
+        return self.blocks.coupling[:, 0, 0] / np.sqrt(
+            own[self.pairs.centre] * own[self.pairs.point]
+        )
 
     @cached_property
     def covariance(self) -> NDArray:
@@ -145,7 +147,9 @@ def _linearise(
                 x = np.uint64(min(max(column - half + i, 0), bad.shape[1] - 1))
                 k = np.uint64(j * side + i)
                 room[0, k], room[1, k] = white[y, x], np.float32(0 if bad[y, x] else unit)
-                room[2, k] = noise[y, x] * noise[y, x] + np.float32(photons) * max(light[y, x], zero)
+                room[2, k] = noise[y, x] * noise[y, x] + np.float32(photons) * max(
+                    light[y, x], zero
+                )
         for t in range(len(table)):
             weight, steep = np.float32(weights[n, t]), np.float32(weights[n, t] * steps)
             for m in range(side * side):

@@ -75,7 +75,9 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     if not len(sources):
         return 0
     is_new, is_hit = np.arange(len(sources)) >= len(fit.sources), np.zeros(len(sources), bool)
-    is_hit[fit.n_tested :], pixels = find_cosmics(fit, sources[fit.n_tested :], ~is_new[fit.n_tested :])
+    is_hit[fit.n_tested :], pixels = find_cosmics(
+        fit, sources[fit.n_tested :], ~is_new[fit.n_tested :]
+    )
     if len(pixels):
         fit.mask_hits(sources[is_hit], pixels)
     white = fit.template.whitened(fit.residual)
@@ -118,11 +120,13 @@ def coverage(fit: Fit, peaks: NDArray) -> NDArray:
 
 
 def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the residual's peaks, the S/N that each must reach, and that which it must show now."""
+    """Return the residual's peaks, the S/N that each must reach, and what it must show now."""
     kernel, fwhm, noise = fit.filter.kernel, fit.model.profile.fwhm, fit.background.noise
     rings = kernel.min() < -0.02 * kernel.max()
     hole = level if fit.model.both_signs else max(_DEEP, level) if rings else np.inf
-    share = max(fit.filter.seed_level(level), 0.1) / level * (_HIDDEN_SHARE if len(fit.sources) else 1)
+    share = (
+        max(fit.filter.seed_level(level), 0.1) / level * (_HIDDEN_SHARE if len(fit.sources) else 1)
+    )
     seeds = find_extrema(fit.filtered, noise, share * level, -share * hole)
     y, x = np.divmod(seeds, noise.shape[1])
     if (rim := rim_of(fit, _RIM, exact=exact)) is not fit.bad:
@@ -161,5 +165,5 @@ def _contested(fit: Fit, peaks: NDArray, levels: NDArray, needed: NDArray) -> tu
             claims[:, is_clear] = verdict.height, verdict.variance / fit.filter.height_noise**2
         is_clear = around.height - claims[0] >= needed * np.sqrt(variance + claims[1])
         peaks, levels, claims = peaks[is_clear], levels[is_clear], claims[:, is_clear]
-    held = np.zeros((3, len(fit.sources))) + [[_KEPT_SHARE * SOURCE_LEVEL], [0], [0]]
+    held = np.outer([_KEPT_SHARE * SOURCE_LEVEL, 0, 0], np.ones(len(fit.sources)))
     return Bar(*np.hstack([held, [levels, *claims]])), peaks

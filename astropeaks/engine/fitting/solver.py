@@ -104,7 +104,9 @@ class Solver:
         step, change = step * share[:, None], change * share[:, None]
         new = np.empty_like(old)
         new[:, 0] = old[:, 0] + step[:, 0]
-        new[:, 1:] = np.minimum(np.maximum(old[:, 1:] + change[:, 1:], self.bounds[0]), self.bounds[1])
+        new[:, 1:] = np.minimum(
+            np.maximum(old[:, 1:] + change[:, 1:], self.bounds[0]), self.bounds[1]
+        )
         return new, np.einsum("np,npq,nq->n", step, blocks.diagonal, step)
 
     def _snr(self, sources: NDArray, normal: Normal, bar: Bar) -> NDArray:
@@ -116,7 +118,9 @@ class Solver:
         variance = variance * (1 + misfit * normal.blocks.diagonal[:, 0, 0]) + bar.variance
         # Without the source, a brighter neighbour would move farther than the linear model has it.
         ratio = size[one] / np.maximum(size[other], size[one] + 1e-300)
-        shared = np.bincount(one, (size[other] > size[one]) * ratio * normal.correlation**2, len(size))
+        shared = np.bincount(
+            one, (size[other] > size[one]) * ratio * normal.correlation**2, len(size)
+        )
         return (size - bar.height) / np.sqrt(variance) / (1 + shared)
 
     def _weakest(self, sources: NDArray, normal: Normal, snr: NDArray, fails: NDArray) -> NDArray:

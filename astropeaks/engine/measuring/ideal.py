@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
+from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import Shape
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.filtering.response import Filter
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.filters.variation import Variation
 from astropeaks.numerics.convolution import mode_counts, transform, wavenumbers
@@ -48,7 +48,9 @@ def _ideal_source(shape: Shape) -> IdealSource:
     photons = np.sum(filter_.kernel**2 * np.maximum(profile.on_grid(-1.0 * dx, -1.0 * dy), 0))
     variance = (profile.fwhm / FWHM_PER_SIGMA) ** 2
     start = np.array([float(half)])
-    _, _, peak, xx, xy, yy = match_ellipses(star.astype(np.float32), start, start, variance, half)[0]
+    _, _, peak, xx, xy, yy = match_ellipses(star.astype(np.float32), start, start, variance, half)[
+        0
+    ]
     per_sigma = profile.fwhm / (xx * yy - xy**2) ** 0.25 if peak > 0 else FWHM_PER_SIGMA
     return IdealSource(photons, np.array(shift), _aperture_noise(profile, filter_), per_sigma)
 
@@ -82,4 +84,8 @@ def _term_sums(profile: Profile, variation: Variation, filter_: Filter) -> tuple
     dy, dx = (side // 2 - np.arange(side, dtype=float) for side in filter_.kernel.shape)
     terms = np.array([shape.on_grid(dx, dy).ravel() for shape in variation.shapes])
     star = profile.on_grid(dx, dy).ravel()
-    return terms @ filter_.kernel.ravel(), terms @ star / (star @ star), terms @ terms.T / (star @ star)
+    return (
+        terms @ filter_.kernel.ravel(),
+        terms @ star / (star @ star),
+        terms @ terms.T / (star @ star),
+    )

@@ -15,7 +15,7 @@ from astropeaks.engine.rivals.names import BLEND, GALAXY
 from astropeaks.numerics.interpolation import summits
 from astropeaks.numerics.shrinkage import ramp
 
-# Two sources must keep a dip between them if they are this much wider. A steep filter sharpens them.
+# Two sources must keep a dip between them if they are this much wider. A steep filter narrows them.
 _WIDER = 1.2
 
 # Pieces count towards their source as they come to hold these shares of its light. Less is a faint
@@ -58,9 +58,13 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     parent[judged[is_shoulder]], lost[judged[is_shoulder]] = host[is_shoulder], True
     root = roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
     lost[sources] = are_pieces(points, root, filter_.fwhm, fit.model.psf_error)
-    pieces = _shares(readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources))
+    pieces = _shares(
+        readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
+    )
     readings["lost"][lost], readings["rival"][lost] = 1, BLEND
-    readings["rival"][pieces.piece[np.bincount(pieces.source, minlength=1)[pieces.source] > 1]] = GALAXY
+    readings["rival"][pieces.piece[np.bincount(pieces.source, minlength=1)[pieces.source] > 1]] = (
+        GALAXY
+    )
     _join(fit, readings, pieces)
     return pieces
 
@@ -101,7 +105,9 @@ def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
         readings[name][sources] += weight * (value - readings[name][sources])
     # The pieces are no longer neighbours, which would make it uncertain.
     for name in ("detection_cost", "amplitude_cost", "x_cost", "y_cost"):
-        readings[name][sources] += weight * (1 / readings["seen"][sources] - readings[name][sources])
+        readings[name][sources] += weight * (
+            1 / readings["seen"][sources] - readings[name][sources]
+        )
     for name in ("misfit", "rival_height", "rival_variance"):
         readings[name][sources] *= 1 - weight
 

@@ -95,7 +95,9 @@ def troughs_of(fit: Fit, floor: float) -> NDArray:
     """Describe the residual's minima as if they were peaks."""
     readings = _without_cosmics(fit, read_residual(fit, floor, -1.0))
     _contest(fit, readings, np.flatnonzero(readings["lost"] == 0))
-    rows = np.flatnonzero((readings["seen"] >= _LEAST_COVERAGE) & (_depth(readings, fit.frame) >= -0.5))
+    rows = np.flatnonzero(
+        (readings["seen"] >= _LEAST_COVERAGE) & (_depth(readings, fit.frame) >= -0.5)
+    )
     troughs = _describe(fit, fit.residual, readings, rows, NO_PIECES)
     troughs["amplitude"] *= -1
     return troughs
@@ -148,13 +150,17 @@ def _variances(fit: Fit, readings: NDArray, noise: NDArray) -> tuple[NDArray, ND
 
 def _error(fit: Fit, readings: NDArray) -> NDArray:
     """Return the rms by which each peak is detected."""
-    own, rivals = _variances(fit, readings, nearest(fit.background.noise, _places(readings)).astype(float))
+    own, rivals = _variances(
+        fit, readings, nearest(fit.background.noise, _places(readings)).astype(float)
+    )
     return np.sqrt(own * np.minimum(readings["detection_cost"], 1e6) + rivals)
 
 
 def _snr(fit: Fit, readings: NDArray) -> NDArray:
     height = readings["detector"] - readings["rival_height"]
-    return np.where(readings["lost"] > 0, -np.inf, height * readings["gain"] / _error(fit, readings))
+    return np.where(
+        readings["lost"] > 0, -np.inf, height * readings["gain"] / _error(fit, readings)
+    )
 
 
 def _are_blended(fit: Fit, readings: NDArray, pieces: Pieces) -> NDArray:
@@ -176,12 +182,18 @@ def _describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: P
         for image in (fit.background.noise, fit.background.confused)
     )
     plain, error = noise / np.sqrt(np.maximum(readings["seen"], 1e-6)), _error(fit, readings) / gain
-    height, (filtered, peak) = readings["detector"] - readings["rival_height"], local_scales(fit, x, y)
+    height, (filtered, peak) = (
+        readings["detector"] - readings["rival_height"],
+        local_scales(fit, x, y),
+    )
     to_data = peak / filtered * frame.scale
 
     peaks = np.zeros(len(readings), PEAK)
     peaks["x"], peaks["y"] = x - frame.pad, y - frame.pad
-    peaks["amplitude"], peaks["area"] = readings["sign"] * height * to_data, fit.model.profile.area / peak
+    peaks["amplitude"], peaks["area"] = (
+        readings["sign"] * height * to_data,
+        fit.model.profile.area / peak,
+    )
     peaks["noise"] = plain / gain * to_data
     peaks["pixel_noise"] = frame.mesh.at(frame.local_noise, x, y) * frame.scale
     peaks["bare_snr"] = readings["detector"] * gain / plain
@@ -206,9 +218,14 @@ def _describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: P
     return peaks
 
 
-def _add_errors(peaks: NDArray, fit: Fit, readings: NDArray, noise: NDArray, to_data: NDArray) -> None:
+def _add_errors(
+    peaks: NDArray, fit: Fit, readings: NDArray, noise: NDArray, to_data: NDArray
+) -> None:
     frame, filter_, ideal, gain = fit.frame, fit.filter, ideal_source(fit), readings["gain"]
-    height, (own, rivals) = readings["detector"] - readings["rival_height"], _variances(fit, readings, noise)
+    height, (own, rivals) = (
+        readings["detector"] - readings["rival_height"],
+        _variances(fit, readings, noise),
+    )
     light = fit.model.stated_photons / frame.scale * np.maximum(readings["sign"] * height, 0)
     merged = frame.mesh.at(fit.background.faint_stars.merged, readings["x"], readings["y"])
     variance = np.minimum(readings["amplitude_cost"], 1e6) * (own + filter_.source_power * merged)
@@ -263,7 +280,9 @@ def _shape_flags(readings: NDArray, noise: NDArray, filter_: Filter) -> NDArray:
     flags = np.zeros(len(readings), np.int32)
     flags[readings["curvature"] > expected + allowed] |= Flag.SHARP
     flags[readings["curvature"] < expected - allowed] |= Flag.EXTENDED
-    is_sheared = readings["shear"] > np.hypot(_SHAPE_SIGMA * shear_noise, _SHAPE_SHARE * expected / 2)
+    is_sheared = readings["shear"] > np.hypot(
+        _SHAPE_SIGMA * shear_noise, _SHAPE_SHARE * expected / 2
+    )
     flags[is_sheared] |= Flag.ELONGATED
     return flags
 

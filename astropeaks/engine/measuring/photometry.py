@@ -26,13 +26,22 @@ PHOTOMETRY = np.dtype(
 )
 
 
-def photometry(fit: Fit, white: NDArray, readings: NDArray, rows: NDArray, pieces: Pieces) -> NDArray:
+def photometry(
+    fit: Fit, white: NDArray, readings: NDArray, rows: NDArray, pieces: Pieces
+) -> NDArray:
     """Measure some `rows` of the readings, in which the fitted sources come first."""
     half = int(_SHAPE_REACH * fit.model.profile.widths[0]) + 1
     out, step = np.full((len(rows), 7), np.nan), max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1)
     for start in range(0, len(rows), step):
         some = rows[start : start + step]
-        _measure(fit, white, readings.take(some), _models(fit, readings, some, pieces), half, out[start : start + step])
+        _measure(
+            fit,
+            white,
+            readings.take(some),
+            _models(fit, readings, some, pieces),
+            half,
+            out[start : start + step],
+        )
     return out.view(PHOTOMETRY)[:, 0]
 
 
@@ -43,7 +52,10 @@ def _models(fit: Fit, readings: NDArray, rows: NDArray, pieces: Pieces) -> tuple
     planes = np.searchsorted(rows, pieces.source[joined])
     joined, planes = (part[rows[planes] == pieces.source[joined]] for part in (joined, planes))
     count = len(fit.sources)
-    points, stars = rows[subtracted][rows[subtracted] < count], rows[subtracted][rows[subtracted] >= count]
+    points, stars = (
+        rows[subtracted][rows[subtracted] < count],
+        rows[subtracted][rows[subtracted] >= count],
+    )
     others = fit.sources[pieces.piece[joined]]
     others[:, 0] *= pieces.share[joined]
     models = np.concatenate([fit.sources[points], fit.saturated[stars - count], others])
@@ -51,7 +63,12 @@ def _models(fit: Fit, readings: NDArray, rows: NDArray, pieces: Pieces) -> tuple
 
 
 def _measure(
-    fit: Fit, white: NDArray, peaks: NDArray, models: tuple[NDArray, NDArray], half: int, out: NDArray
+    fit: Fit,
+    white: NDArray,
+    peaks: NDArray,
+    models: tuple[NDArray, NDArray],
+    half: int,
+    out: NDArray,
 ) -> None:
     (sources, planes), template, fwhm = models, fit.template, fit.model.profile.fwhm
     x, y = stamp_positions(peaks["x"], peaks["y"], half)
@@ -64,7 +81,9 @@ def _measure(
     point = np.where(is_whole, 0.0, peaks["sign"] * peaks["detector"])
     places = np.column_stack([peaks["x"], peaks["y"], peaks["sign"], point])
     pixels = fit.pixels(white)
-    scales = np.array([APERTURE * fwhm, max(_FITTED * fwhm, 2.0), template.shape.unit, fit.filter.gain])
+    scales = np.array(
+        [APERTURE * fwhm, max(_FITTED * fwhm, 2.0), template.shape.unit, fit.filter.gain]
+    )
     _sum_pixels(*pixels, fit.residual, scales, places, star, own, out)
     noise = nearest(pixels.noise, peaks["x"] + 1j * peaks["y"])
     clear = np.flatnonzero(peaks["detector"] > _LEAST_SHAPED * noise)

@@ -62,7 +62,9 @@ def read_fitted(fit: Fit, white: NDArray) -> NDArray:
     _add_photons(fit, readings, own_light)
     # The filter is exact for the background, and the fit for neighbours and gaps. Each has the
     # weight of the share of the variance that it knows best.
-    left = summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
+    left = (
+        summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
+    )
     _climb(readings, np.abs(sources[:, 0]) * response, left, 1 / costs[:, 0], fit.filter)
     return readings
 
@@ -84,8 +86,13 @@ def _climb(
     readings["y"] += shift.imag
     curvature, readings["shear"] = filter_.curvature_and_shear(fxx, fxy, fyy)
     rise = share * f + (fx * shift.real + fy * shift.imag) / 2
-    readings["height"], readings["curvature"] = height + rise, height * filter_.source_curvature + curvature
-    readings["detector"] = height + filter_.height_weight * rise + filter_.curvature_weight * share * curvature
+    readings["height"], readings["curvature"] = (
+        height + rise,
+        height * filter_.source_curvature + curvature,
+    )
+    readings["detector"] = (
+        height + filter_.height_weight * rise + filter_.curvature_weight * share * curvature
+    )
 
 
 def read_unfitted(fit: Fit, peaks: NDArray) -> NDArray:
@@ -110,7 +117,9 @@ def read_residual(fit: Fit, floor: float, sign: float) -> NDArray:
     pixels = np.rint(shapes[:, 1]) * filtered.shape[1] + np.rint(shapes[:, 0])
     readings = _read(fit, shapes[np.unique(pixels, return_index=True)[1]], sign)
     noise = nearest(fit.background.noise, readings["x"] + 1j * readings["y"])
-    return readings.compress(readings["detector"] * np.sqrt(readings["seen"]) >= min(floor, 1e30) * noise)
+    return readings.compress(
+        readings["detector"] * np.sqrt(readings["seen"]) >= min(floor, 1e30) * noise
+    )
 
 
 def read_pixels(fit: Fit, columns: NDArray, rows: NDArray) -> NDArray:
@@ -130,7 +139,8 @@ def _read(fit: Fit, shapes: NDArray, sign: float) -> NDArray:
     kept = np.maximum(seen, 0.1) ** (1.0 if filter_.spectrum.is_white else 0.5)
     readings["height"], readings["curvature"] = shapes[:, 2] / kept, curvature / kept
     readings["detector"] = (
-        filter_.height_weight * readings["height"] + filter_.curvature_weight * readings["curvature"]
+        filter_.height_weight * readings["height"]
+        + filter_.curvature_weight * readings["curvature"]
     )
     _add_photons(fit, readings, 0.0)
     return readings

@@ -62,7 +62,7 @@ class Tops(NamedTuple):
         return self.ceiling * np.clip(_CEILING / rim, 1, _MOST_OVERFLOW)
 
     def errors(self, profile: Profile) -> tuple[NDArray, float]:
-        """Return the scale on which the error of each one's model falls off, and its central rms."""
+        """Return the scale on which each one's model error falls off, and its central rms."""
         return np.maximum(profile.widths[0], _ERROR_RADII * self.radius), _ERROR * self.ceiling
 
 

@@ -99,15 +99,23 @@ def psf_error(fits: Sequence[Fit], stars: NDArray, photons: float) -> float:
 
 def _left_by(fit: Fit, stars: NDArray, photons: float) -> NDArray:
     """Return the squared residual and its noise on circles, as PSF errors, and their weights."""
-    sources, fwhm, kernel = fit.sources[stars["entry"]], fit.model.profile.widths[0], fit.filter.kernel
+    sources, fwhm, kernel = (
+        fit.sources[stars["entry"]],
+        fit.model.profile.widths[0],
+        fit.filter.kernel,
+    )
     place = places_of(sources)[:, None]
     points = place + fwhm * np.outer(_RADII, _DIRECTIONS).ravel()
     rows, columns = (np.floor(axis + 0.5).astype(np.int64) for axis in (points.imag, points.real))
     kernel = np.pad(kernel, [((max(kernel.shape) - side) // 2,) * 2 for side in kernel.shape])
     flipped = np.ascontiguousarray(kernel[::-1, ::-1], np.float32)
-    filtered = correlate_at(fit.residual, flipped, rows.ravel(), columns.ravel()).reshape(rows.shape)
+    filtered = correlate_at(fit.residual, flipped, rows.ravel(), columns.ravel()).reshape(
+        rows.shape
+    )
     variance = nearest(fit.background.confused, place).astype(float) ** 2
-    variance = variance + photons / fit.frame.scale * fit.filter.gain**2 * np.maximum(nearest(fit.light, points), 0)
+    variance = variance + photons / fit.frame.scale * fit.filter.gain**2 * np.maximum(
+        nearest(fit.light, points), 0
+    )
     scale = (sources[:, :1] / (1 + np.abs(columns + 1j * rows - place) ** 2 / fwhm**2) ** 2) ** 2
     weight = stars["weight"][:, None] * ~nearest(fit.bad, points) + 1e-9
     return np.reshape([filtered**2 / scale, variance / scale, weight], (3, -1))

@@ -94,7 +94,9 @@ def _learned(
     if not _is_plausible(gaussian_of(gaussian).widths, fwhm):
         return None
     offsets = np.arange(-int(reach * stack.oversampling), int(reach * stack.oversampling) + 1)
-    table, kind = _with_wings(stack, circles, (gaussian, moffat, shares[1]), offsets / stack.oversampling)
+    table, kind = _with_wings(
+        stack, circles, (gaussian, moffat, shares[1]), offsets / stack.oversampling
+    )
     if kind == "gaussian" and not locus.varies:
         return Psf(gaussian_of(gaussian) if shares[0] else guess, None, kind, stars)
     for trial, name in (_with_features(table, kind, stack, _CORE * major), (table, kind)):
@@ -103,7 +105,9 @@ def _learned(
     return None
 
 
-def _forms(stack: Stack, start: NDArray, guess: GaussianProfile) -> tuple[NDArray, NDArray, NDArray]:
+def _forms(
+    stack: Stack, start: NDArray, guess: GaussianProfile
+) -> tuple[NDArray, NDArray, NDArray]:
     """Return the Gaussian, the Moffat profile, and how far each is believed over the last."""
     x, y = np.meshgrid(stack.offsets, stack.offsets)
     used = stack.weights > 0
@@ -158,11 +162,15 @@ def _with_features(table: NDArray, kind: str, stack: Stack, core: float) -> tupl
     for place in (5 * np.log(1 + radii / stack.fwhm), radii * stack.oversampling):
         ring = np.rint(place).astype(int).ravel()
         total = np.maximum(np.bincount(ring, weights.ravel()), 1e-300)
-        means, middles = (np.bincount(ring, (weights * a).ravel()) / total for a in (excess - rings, place))
+        means, middles = (
+            np.bincount(ring, (weights * a).ravel()) / total for a in (excess - rings, place)
+        )
         means *= believed(means**2, _FEATURE / total)
         rings += np.interp(place, middles[total > 1e-300], means[total > 1e-300])
     rest = (excess - rings) * (weights > 0)
-    power = ndimage.gaussian_filter(rest**2 * weights, max(1.0, 0.25 * stack.fwhm * stack.oversampling))
+    power = ndimage.gaussian_filter(
+        rest**2 * weights, max(1.0, 0.25 * stack.fwhm * stack.oversampling)
+    )
     features = rings + rest * believed(power, _FEATURE * _NODE_VARIANCE)
     features *= 1 - ramp(radii, core, stack.offsets[-1] - 1)
     share = _share(table[inner] + features, table[inner], stack) * ramp(stack.count, *_TABLE_STARS)
@@ -177,7 +185,9 @@ def _trimmed(table: NDArray) -> NDArray:
     lit = np.flatnonzero(np.abs(table[middle]) + np.abs(table[:, middle]) > 1e-7 * table.max())
     reach = int(min(1.3 * np.abs(lit - middle).max(initial=0) + 2, middle))
     steps, kept = np.arange(-reach, reach + 1), slice(middle - reach, middle + reach + 1)
-    return table[kept, kept] * (1 - ramp(np.sqrt(steps**2 + steps[:, None] ** 2), 0.85 * reach, reach))
+    return table[kept, kept] * (
+        1 - ramp(np.sqrt(steps**2 + steps[:, None] ** 2), 0.85 * reach, reach)
+    )
 
 
 def _checked(table: NDArray, stack: Stack) -> ImageProfile | None:
@@ -186,7 +196,11 @@ def _checked(table: NDArray, stack: Stack) -> ImageProfile | None:
         return None
     # The nodes above half of the peak must not lie on a line, which has no width.
     high = np.argwhere(table >= table.max() / 2) / stack.oversampling
-    if len(high) < 4 or np.ptp(high, axis=0).min() == 0 or np.abs(high - high.mean(axis=0)).max() > 3 * stack.fwhm:
+    if (
+        len(high) < 4
+        or np.ptp(high, axis=0).min() == 0
+        or np.abs(high - high.mean(axis=0)).max() > 3 * stack.fwhm
+    ):
         return None
     profile = ImageProfile(table, stack.oversampling, _WINGS)
     return profile if _is_plausible(profile.widths, stack.fwhm) else None

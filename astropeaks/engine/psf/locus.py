@@ -86,7 +86,11 @@ def find_locus(
     shapes = np.column_stack(
         [np.log(major * minor) / 2, stretch * np.cos(turn), stretch * np.sin(turn)]
     )
-    noise, scatter, terms = stars["snr"] ** -2.0, _LOOSE, _terms(stars["x"], stars["y"], image_shape)
+    noise, scatter, terms = (
+        stars["snr"] ** -2.0,
+        _LOOSE,
+        _terms(stars["x"], stars["y"], image_shape),
+    )
     squares = np.sum((shapes - _narrowest_mode(shapes, noise, stars["weight"], guess)) ** 2, axis=1)
     # The stars that a polynomial takes in let the next one reach farther.
     for _ in range(8):

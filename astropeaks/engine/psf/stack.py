@@ -68,12 +68,17 @@ def stack_stars(
     ranks = np.cumsum(stars["weight"]) - stars["weight"] / 2
     top = np.interp(min(ranks[-1] / 3, _TOP_RANK - 1), ranks, stars["snr"])
     each = np.where(np.arange(len(stars)) < _MOST_WHOLE, reach, int(0.8 * radii[0]) + 1)
-    pixels = _gather(candidates, stars, skies, locus.to_typical(stars["x"], stars["y"]) * oversampling, each)
+    pixels = _gather(
+        candidates, stars, skies, locus.to_typical(stars["x"], stars["y"]) * oversampling, each
+    )
     pixels.variance *= np.maximum(stars["snr"] / top, 1)[pixels.star] ** 2
     peaks = _equalise(pixels, ellipse * oversampling, len(stars))
 
     offsets = np.arange(-reach * oversampling, reach * oversampling + 1) / oversampling
-    table = np.exp(-0.5 * np.sum((np.linalg.inv(ellipse) @ np.stack(np.meshgrid(offsets, offsets), 1)) ** 2, axis=1))
+    table = np.exp(
+        -0.5
+        * np.sum((np.linalg.inv(ellipse) @ np.stack(np.meshgrid(offsets, offsets), 1)) ** 2, axis=1)
+    )
     inner = np.flatnonzero(pixels.u**2 + pixels.v**2 < (1.3 * major * oversampling) ** 2)
     prior = stars["weight"][pixels.star]
     for step in range(_STEPS):
@@ -88,9 +93,13 @@ def stack_stars(
         table = table + sums / np.maximum(total, 1e-300)
     # The rim's nodes have pixels on one side only, which do not hold them.
     total *= np.hypot(offsets, offsets[:, None]) < reach - 1
-    count = float(np.sum(np.minimum(2 * stars["weight"], 1) * np.minimum(4 * stars["snr"] / top, 1)))
+    count = float(
+        np.sum(np.minimum(2 * stars["weight"], 1) * np.minimum(4 * stars["snr"] / top, 1))
+    )
     scale = 1 / np.average(peaks, weights=stars["weight"] * np.minimum(stars["snr"], top) ** 2)
-    return Stack(table, total / candidates.excess, oversampling, np.sqrt(major * minor), count, scale)
+    return Stack(
+        table, total / candidates.excess, oversampling, np.sqrt(major * minor), count, scale
+    )
 
 
 def _gather(
@@ -111,7 +120,7 @@ def _gather(
 
 
 def _equalise(pixels: _Pixels, ellipse: NDArray, count: int) -> NDArray:
-    """Scale each star so that the typical star's Gaussian fits it with unit peak; return the peaks."""
+    """Scale each star to unit peak under the typical star's Gaussian; return the peaks."""
     square = np.sum((np.linalg.inv(ellipse) @ [pixels.u, pixels.v]) ** 2, axis=0)
     near = square < 12
     star, gaussian = pixels.star[near], np.exp(-0.5 * square[near])
@@ -123,7 +132,12 @@ def _equalise(pixels: _Pixels, ellipse: NDArray, count: int) -> NDArray:
 
 
 def _realign(
-    pixels: _Pixels, inner: NDArray, model: NDArray, misfit: NDArray, weights: NDArray, prior: NDArray
+    pixels: _Pixels,
+    inner: NDArray,
+    model: NDArray,
+    misfit: NDArray,
+    weights: NDArray,
+    prior: NDArray,
 ) -> NDArray:
     """Fit each star's flux and position to the table; return the misfits that this leaves."""
     star, terms, weight, count = pixels.star[inner], model[:, inner], weights[inner], len(prior)

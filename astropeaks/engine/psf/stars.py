@@ -1,4 +1,4 @@
-"""The bright sources of an image that may serve as PSF stars, each with its shape and its pixels."""
+"""The bright sources that may serve as PSF stars, each with its shape and its pixels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -69,7 +69,9 @@ class Candidates:
             if self.fits:
                 fit = self.fits[n]
                 light += fit.template.stamps(fit.sources[stars["entry"][own]], half)
-            out[own] = np.where(cut_stamps(self._bad(n), place.real, place.imag, half), np.nan, light)
+            out[own] = np.where(
+                cut_stamps(self._bad(n), place.real, place.imag, half), np.nan, light
+            )
         return out / stars["peak"][:, None, None].astype(np.float32)
 
     def samples(self, stars: NDArray, offsets: NDArray) -> NDArray:
@@ -79,7 +81,10 @@ class Candidates:
             light = sample(self.images[n], place, 1.0, offsets)
             if self.fits:
                 fit = self.fits[n]
-                sources, noise = fit.sources[stars["entry"][own]], nearest(fit.background.noise, place)
+                sources, noise = (
+                    fit.sources[stars["entry"][own]],
+                    nearest(fit.background.noise, place),
+                )
                 light += fit.template.drawn_at(sources, noise, offsets)
             out[own] = np.where(nearest(self._bad(n), place[:, None] + offsets), np.nan, light)
         return out / stars["peak"][:, None].astype(np.float32)
@@ -124,7 +129,7 @@ def _raw(frame: Frame, guess: Profile, index: int, most: int) -> tuple[NDArray, 
     stars["noise"] = frame.mesh.at(frame.local_noise, stars["x"], stars["y"])
     # The peaks along a ring or a trail all lead to its middle.
     places = stars["x"] + 1j * stars["y"] + 1e-9 * np.arange(len(stars))
-    one, other, _ = pairs_within(places, sigma, places)
+    one = pairs_within(places, sigma, places).centre
     stars["weight"] /= 1 + np.bincount(one, minlength=len(stars))
     return _placed(stars, frame, frame.bad), (noise / white) ** 2
 
@@ -148,15 +153,20 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
     entries = np.flatnonzero((snr > _SNR[0]) & (linear > 0))
     entries = entries[_chosen(snr[entries], most)]
     sources, half = fit.sources[entries], int(2.5 * profile.widths[0]) + 1
-    own, light, left = fit.template.stamps(sources, half), *(
-        cut_stamps(image, *sources[:, 1:].T, half) for image in (fit.light, fit.residual)
+    own, light, left = (
+        fit.template.stamps(sources, half),
+        *(cut_stamps(image, *sources[:, 1:].T, half) for image in (fit.light, fit.residual)),
     )
     mine, others = (np.einsum("nij,nij->n", own, part) for part in (own, np.abs(light - own)))
     x, y = stamp_positions(*sources[:, 1:].T, half)
     spots = match_ellipses(own + left, x, y, (profile.fwhm / FWHM_PER_SIGMA) ** 2, 0.9 * half)
     stars = _new(spots, index)
     stars["peak"], stars["x"], stars["y"] = sources.T
-    stars["snr"], stars["entry"], stars["noise"] = snr[entries], entries, noise[entries] / fit.filter.gain
+    stars["snr"], stars["entry"], stars["noise"] = (
+        snr[entries],
+        entries,
+        noise[entries] / fit.filter.gain,
+    )
     stars["weight"] = linear[entries] * (1 - ramp(others / (mine + others), *_FOREIGN))
     return _placed(stars[spots[:, 2] != 0], fit.frame, fit.bad)
 

@@ -58,9 +58,14 @@ class Circles:
         weight, wings = 1 / self.variance, np.zeros(2)
         for _ in range(3):
             share = weight / weight.sum(axis=1, keepdims=True)
-            own, left = terms - (share @ terms)[:, None], excess - (share * excess).sum(axis=1)[:, None]
+            own, left = (
+                terms - (share @ terms)[:, None],
+                excess - (share * excess).sum(axis=1)[:, None],
+            )
             pull = np.einsum("nk,nkp->p", weight * left, own)
-            wings = np.linalg.solve(np.einsum("nk,nkp,nkq->pq", weight, own, own) + np.diag(prior), pull)
+            wings = np.linalg.solve(
+                np.einsum("nk,nkp,nkq->pq", weight, own, own) + np.diag(prior), pull
+            )
             variance = self.variance + (_DISSENT * (model + terms @ wings)) ** 2
             # Neighbours and ghosts are outliers.
             weight = 1 / (variance + (left - own @ wings) ** 2 / 6)
@@ -74,13 +79,17 @@ def read_circles(candidates: Candidates, stars: NDArray, inner: float, outer: fl
     values = candidates.samples(stars, (radii[:, None] * _ANGLES).ravel())
     values = values.reshape(len(stars), _CIRCLES, -1)
     count = np.isfinite(values).sum(axis=2, keepdims=True)
-    low, middle, high = np.moveaxis(np.take_along_axis(np.sort(values), count * [1, 2, 3] // 4, 2), 2, 0)
+    low, middle, high = np.moveaxis(
+        np.take_along_axis(np.sort(values), count * [1, 2, 3] // 4, 2), 2, 0
+    )
     noise = (stars["noise"] / stars["peak"])[:, None]
     # About three sigma, beyond which lie other stars.
     limit = np.maximum(2.2 * (high - low), noise)[..., None]
     left = np.nan_to_num(np.clip(values - middle[..., None], -limit, limit))
     # The mean of opposite sectors is free of the sky's gradient, and their scatter shows the rest.
-    sectors = left.reshape(len(stars), _CIRCLES, 2, _SECTORS, _POINTS).mean(axis=(2, 4), dtype=float)
+    sectors = left.reshape(len(stars), _CIRCLES, 2, _SECTORS, _POINTS).mean(
+        axis=(2, 4), dtype=float
+    )
     least = noise**2 / np.minimum(len(_ANGLES), 2 * np.pi * radii)
     variance = (least + np.maximum(sectors.var(axis=2) / (_SECTORS - 1), least)) / 2
     variance /= np.maximum(count[..., 0] / len(_ANGLES), 1e-3) ** 3 * stars["weight"][:, None]

@@ -56,7 +56,10 @@ def hosts_of(peaks: Points, sources: Points, fwhm: float, metric: tuple[float, .
     """
     xx, xy, yy = metric
     axes = np.linalg.cholesky(np.linalg.inv([[xx, xy], [xy, yy]])) * FWHM_PER_SIGMA / fwhm
-    one, other = (p.place.real * complex(*axes[0]) + p.place.imag * complex(*axes[1]) for p in (peaks, sources))
+    one, other = (
+        p.place.real * complex(*axes[0]) + p.place.imag * complex(*axes[1])
+        for p in (peaks, sources)
+    )
     peak, source, distance = pairs_within(one, _ALWAYS_RESOLVED, other)
     ratio = sources.amplitude[source] / peaks.amplitude[peak]
     peak, source, distance, ratio = (part[ratio > 1] for part in (peak, source, distance, ratio))
@@ -102,13 +105,13 @@ def are_pieces(sources: Points, root: NDArray, fwhm: float, psf_error: float) ->
     summits, hosts = np.flatnonzero(~is_shoulder), root[is_shoulder]
     chance, members = np.zeros(count), np.bincount(hosts, minlength=count)
     others = _counts_about(sources.place[summits], sources.place, _NEIGHBOURHOOD * fwhm)
-    chance[summits] = np.maximum(others - members[summits], 1) * _SHOULDER_AREA / (2 * _NEIGHBOURHOOD) ** 2
+    chance[summits] = (
+        np.maximum(others - members[summits], 1) * _SHOULDER_AREA / (2 * _NEIGHBOURHOOD) ** 2
+    )
     # A companion is fainter than its star, and is as common as other stars of its brightness.
     brighter = 1 - np.searchsorted(np.sort(size), size) / (count + 1)
     expected = np.sum(-np.expm1(-(chance * (1 - brighter))[summits]))
     extended = (max(np.count_nonzero(members) - expected, 0) + 0.5) / (len(summits) / 2 + 1)
-    import os
-    if os.environ.get("DBG"): print("hosts", np.count_nonzero(members), "expected", expected, "of", len(summits), "chance", np.median(chance[summits]), "ext", extended, psf_error)
     extended = max(extended, _MISSHAPEN * psf_error)
     each = np.log(2 * chance[hosts] * brighter[is_shoulder])
     as_stars = np.bincount(hosts, each, count)

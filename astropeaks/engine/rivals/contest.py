@@ -58,7 +58,7 @@ def judge(around: Surroundings) -> Verdict:
 
 
 def misfit_of(around: Surroundings) -> NDArray:
-    """Return the variance from the neighbours' models, and far off no more than the residual shows."""
+    """Return the variance from the neighbours' models, which far off the residual limits."""
     misfit, share = around.misfit.copy(), np.zeros(len(around.place))
     share[around.disturbed] = ramp(np.abs(around.offset) / around.dominant.size, *_MEASURED)
     if (is_far := share * misfit > 0.01 * around.noise**2).any():

@@ -30,6 +30,8 @@ def halo(around: Surroundings) -> Claim:
     height = np.minimum(middle * believed(middle, 2.5 * noise / np.sqrt(samples)), around.ceiling)
     variance = np.maximum(scatter**2 - noise**2 * (1 + 6 / np.sqrt(samples)), 0.0)
     variance = np.minimum(variance, (_RAGGED * around.ceiling) ** 2)
-    far = np.maximum(ramp(np.abs(around.offset) / around.fwhm, *CLOSE), around.dominant.is_saturated)
+    far = np.maximum(
+        ramp(np.abs(around.offset) / around.fwhm, *CLOSE), around.dominant.is_saturated
+    )
     variance = far * variance + (1 - far) * np.minimum(variance, height**2)
     return around.spread(*np.where(count >= _LEAST_POINTS, [height, variance], 0.0))

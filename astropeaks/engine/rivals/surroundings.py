@@ -1,4 +1,4 @@
-"""What the rivals are told of some peaks: the filtered residual, and each one's dominant neighbour."""
+"""What the rivals are told of peaks: the filtered residual, and their dominant neighbours."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -117,7 +117,7 @@ class Surroundings:
 
     @cached_property
     def circle(self) -> tuple[NDArray, NDArray]:
-        """The sorted values on the circle through each disturbed peak, then NaN; and their count."""
+        """The sorted values on each disturbed peak's circle, then NaN; and their count."""
         values, offset = self.about_dominant(_CIRCLE), self.offset[:, None]
         is_own = np.abs(offset) < 2 * self.fwhm / np.abs(_CIRCLE - 1) * (_CIRCLE.real > 0.01)
         values[is_own] = np.nan
@@ -146,7 +146,11 @@ class Surroundings:
 
 
 def surroundings_of(
-    peaks: NDArray, neighbours: Neighbours, filtered: NDArray, rms_at: Callable[[NDArray], NDArray], fwhm: float
+    peaks: NDArray,
+    neighbours: Neighbours,
+    filtered: NDArray,
+    rms_at: Callable[[NDArray], NDArray],
+    fwhm: float,
 ) -> Surroundings:
     """Place a list of peaks; `rms_at` gives the noise of the filtered residual at any places."""
     place = peaks[:, 1] + 1j * peaks[:, 2]
@@ -169,6 +173,6 @@ def surroundings_of(
 
 
 def _ceiling(strength: NDArray, sizes: NDArray) -> NDArray:
-    """Return the most that a source adds so many sizes away: wings that fall as the cube of that."""
+    """Return the most that a source adds so many sizes away, with wings that fall as r⁻³."""
     spread = 1 + (sizes / 1.5) ** 2
     return strength / (spread * np.sqrt(spread))

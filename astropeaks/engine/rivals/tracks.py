@@ -36,7 +36,8 @@ def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray,
     weighted, rows = weight * own, np.arange(count)
     as_star = _gain((weighted * star).sum(axis=1), (weight * star**2).sum(axis=1))
     narrow, wide = (
-        _gain(weighted @ lines, weight @ lines**2) for lines in (_lines(side, w) for w in (_WIDTH, fwhm))
+        _gain(weighted @ lines, weight @ lines**2)
+        for lines in (_lines(side, w) for w in (_WIDTH, fwhm))
     )
     best = narrow.argmax(axis=1)
     as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]

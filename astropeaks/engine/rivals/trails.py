@@ -39,7 +39,9 @@ def trail(around: Surroundings) -> Claim:
     lines = a + b + c + d - np.maximum(np.maximum(a, b), np.maximum(c, d))
     if (some := np.flatnonzero(lines.max(axis=1) > 3 * noise)).size:
         values = _along(around, some, _DIRECTIONS[lines[some].argmax(axis=1)])
-        middles = np.sort(values)[..., len(_DISTANCES) // 2 - 1 : len(_DISTANCES) // 2 + 1].mean(axis=2)
+        middles = np.sort(values)[..., len(_DISTANCES) // 2 - 1 : len(_DISTANCES) // 2 + 1].mean(
+            axis=2
+        )
         rows, best = np.arange(len(some)), middles.argmax(axis=1)
         error = 1.25 * noise[some] / np.sqrt(len(_DISTANCES))
         # A spike fades along its length, so the nearest stretches have a weight of their own.
@@ -59,5 +61,7 @@ def _along(around: Surroundings, some: NDArray, directions: NDArray) -> NDArray:
         # Beyond an edge or in a gap, the line goes on as it does on the other side.
         back, own = -offsets * (1 + 0.6 / np.abs(offsets)), values[some_unseen]
         opposite = sample(around.filtered, place[some_unseen], steps[some_unseen], back)
-        values[some_unseen] = np.where(np.isnan(own), np.where(np.isnan(opposite), 0, opposite), own)
+        values[some_unseen] = np.where(
+            np.isnan(own), np.where(np.isnan(opposite), 0, opposite), own
+        )
     return (values * around.sign[some, None].astype(np.float32)).reshape(len(some), len(_TURNS), -1)

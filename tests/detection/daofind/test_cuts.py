@@ -35,7 +35,7 @@ def test_the_noise_allowed_is_that_of_the_sums(colour):
     run = look._run
     for weights in (run.weights.contrast - run.weights.height, run.weights.twist):
         windows = np.lib.stride_tricks.sliding_window_view(image, weights.shape)[::2, ::2]
-        allowed = _relative_noise(run.search.background.filter, weights) * np.median(look.noise)
+        allowed = _relative_noise(run.search.calibration.filter, weights) * np.median(look.noise)
         assert allowed == pytest.approx(np.tensordot(windows, weights).std(), rel=0.15)
 
 
