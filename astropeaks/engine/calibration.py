@@ -94,7 +94,7 @@ def learn(image: Image, given: Model) -> Calibration:
             fit.subtract()
             fit.background.correct_sky(fit.residual, fit.light, fit.bad)
             fit.blank_gaps()
-            fit.background.count_faint_stars(fit.filtered, fit.sources)
+            fit.background.count_faint_stars(fit.plain, fit.sources)
         state = _refined(state, fits, given, shape)
     # A patch of the sphere is changed after this.
     if frames[0].shape == shape and given.artefacts and _suits(frames[0], state.model):

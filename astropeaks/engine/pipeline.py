@@ -182,6 +182,6 @@ def _maps(fit: Fit, roughness: Roughness) -> Maps:
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
     noise, signed = fit.background.noise.copy(), scale * fit.model.polarity
     noise[frame.inner] *= roughness.image(frame.shape)
-    images = fit.filter.apply(fit.residual + fit.light), fit.filtered, noise, fit.residual
+    images = fit.background.detect(fit.filter.apply(fit.residual + fit.light)), fit.filtered, noise, fit.residual
     scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
     return Maps(*(np.where(fit.bad[frame.core], np.nan, image) for image in scaled))

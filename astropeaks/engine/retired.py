@@ -14,6 +14,9 @@ _MODULES = {"keeping": "Calibration", "calibration": "Background", "psf": "Psf"}
 class Retired:
     """An object of an earlier release, whose state is of no further use."""
 
+    def __init__(self, *fields: object) -> None:
+        """Take the fields of what was a named tuple."""
+
 
 def register() -> None:
     """Make the earlier names importable."""

@@ -1,7 +1,7 @@
 """A coarse grid of cells over an image: robust statistics in, smooth maps out."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,11 @@ class Mesh:
         return Mesh(rows, columns, padded)
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """The number of cells along each axis."""
+        return len(self.rows) - 1, len(self.columns) - 1
+
+    @cached_property
     def cell_area(self) -> float:
         """The mean number of pixels in a cell."""
         return float(np.diff(self.rows).mean() * np.diff(self.columns).mean())
@@ -72,9 +77,8 @@ class Mesh:
 
     def centres(self, image: NDArray) -> NDArray:
         """Return an image's values at the middles of the cells."""
-        return image[
-            np.ix_(*((edges[1:] + edges[:-1]) // 2 for edges in (self.rows, self.columns)))
-        ]
+        rows, columns = ((edges[1:] + edges[:-1]) // 2 for edges in (self.rows, self.columns))
+        return image.take(rows, axis=0).take(columns, axis=1)
 
     def subtract(self, image: NDArray, grid: NDArray) -> None:
         """Subtract in place a cubic spline, which has no kink for a filter to find."""
@@ -83,26 +87,30 @@ class Mesh:
     def interpolate(self, grid: NDArray) -> NDArray:
         """Return the cells' values interpolated linearly to every pixel."""
         image = np.empty(self.padded_shape, np.float32)
-        _spread(image, False, grid[_nearest(grid.shape, 2)], *_taps(self, False))
+        _spread(image, False, _repeated(grid, 2), *_taps(self, False))
         return image
 
 
 @lru_cache(maxsize=256)
-def _nearest(shape: tuple[int, ...], width: int) -> tuple[NDArray, ...]:
-    return np.ix_(*(np.clip(np.arange(-width, size + width), 0, size - 1) for size in shape))
+def _beyond(size: int, width: int) -> tuple[NDArray, NDArray]:
+    """Return the indices that pad an axis by repeating its ends, and by mirroring it."""
+    line = np.arange(-width, size + width)
+    return np.clip(line, 0, size - 1), np.maximum(size - 1 - np.abs(size - 1 - np.abs(line)), 0)
 
 
-@lru_cache(maxsize=256)
-def _mirrored(shape: tuple[int, ...], width: int) -> tuple[NDArray, ...]:
-    lines = (
-        size - 1 - np.abs(size - 1 - np.abs(np.arange(-width, size + width))) for size in shape
-    )
-    return np.ix_(*(np.maximum(line, 0) for line in lines))
+def _repeated(grid: NDArray, width: int) -> NDArray:
+    rows, columns = (_beyond(size, width)[0] for size in grid.shape)
+    return grid.take(rows, axis=0).take(columns, axis=1)
+
+
+def _mirrored(grid: NDArray, width: int) -> NDArray:
+    rows, columns = (_beyond(size, width)[1] for size in grid.shape)
+    return grid.take(rows, axis=0).take(columns, axis=1)
 
 
 def extend(grid: NDArray, width: int) -> NDArray:
     """Pad a grid so that a plane continues as a plane."""
-    return 2 * grid[_nearest(grid.shape, width)] - grid[_mirrored(grid.shape, width)]
+    return 2 * _repeated(grid, width) - _mirrored(grid, width)
 
 
 def fill_gaps(grid: NDArray, known: NDArray) -> NDArray:
@@ -124,7 +132,7 @@ def without_outliers(grid: NDArray) -> NDArray:
 
 def median_filter(grid: NDArray) -> NDArray:
     """Return the median of each cell and its eight neighbours, mirrored at the edges."""
-    return _median_of_nine(grid[_mirrored(grid.shape, 1)])
+    return _median_of_nine(_mirrored(grid, 1))
 
 
 @compiled

@@ -29,7 +29,7 @@ def refuse(event, arguments):
 sys.addaudithook(refuse)
 from loops import double
 assert double(2) == 4
-print(sum(double.dispatcher.stats.cache_hits.values()), double.stats.cache_path)
+print(sum(double.dispatcher.stats.cache_hits.values()), double.dispatcher.stats.cache_path)
 """
 
 

@@ -14,10 +14,10 @@ from astropeaks.engine.background.confusion import (
 from astropeaks.engine.background.gauges import gauge_for
 from astropeaks.engine.background.noise import Noise, mirror_tail
 from astropeaks.engine.background.photons import without_skew
-from astropeaks.engine.background.ridges import find_ridges
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.background.structure import Structure
+from astropeaks.engine.background.weights import LocalWeights, local_weights
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.model import Model
@@ -33,6 +33,9 @@ _BRIGHT = 10.0
 _RADII, _LOUD_POINTS, _LOUD = 0.6 * 1.35 ** np.arange(13), 5, 2.0
 _CIRCLE = np.exp(2j * np.pi * np.arange(12) / 12)
 
+# The noise of the quiet sky is not measured where the local weights have this share.
+_STRUCTURED = 0.3
+
 
 class Background:
     """What a frame holds besides its sources.
@@ -45,12 +48,13 @@ class Background:
         The same with the stars too faint to fit, which is what the filtered residual shows.
     faint_stars : Stars
         Those stars.
+    weights : LocalWeights or None
+        The detector, where structure makes it differ from the filter. Both noises allow for it.
     """
 
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
         self.frame, self.faint_stars = frame, Stars(*np.zeros((2, *frame.cell_share.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
-        self._ridges: NDArray | None = None
         self._pixel_noise = frame.pixel_noise
         self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
         self.use(model, filter_)
@@ -60,6 +64,8 @@ class Background:
         self.model, self.filter, self._structure = model, filter_, copy(self._structure)
         self._gauge = gauge_for(self.frame, model, filter_)
         self._trusted = (~self._gauge.unreliable).view(np.uint8)
+        self.weights: LocalWeights | None = None
+        self._factor: NDArray | np.float32 = np.float32(1)
         self._first: Noise | None = None
         self._last: Noise | None = None
 
@@ -73,10 +79,9 @@ class Background:
             rms + np.float32(frame.grain.step) if frame.grain.step else rms
             for rms in (self._pixel_noise, frame.pixel_noise)
         )
-        skip = bad if self._ridges is None else bad | self._ridges
-        frame.mesh.subtract(residual, sky_offsets(frame.mesh, residual, light, skip, noise))
+        frame.mesh.subtract(residual, sky_offsets(frame.mesh, residual, light, bad, noise))
         if self.model.artefacts:
-            levels = self._structure.measure(residual, light, skip, spread, noise)
+            levels = self._structure.measure(residual, light, bad, spread, noise)
             if levels is not None:
                 self._structure.mesh.subtract(residual, levels)
 
@@ -88,7 +93,7 @@ class Background:
     def measure_noise(
         self, filtered: NDArray, residual: NDArray, light: NDArray, sources: NDArray, sizes: NDArray
     ) -> None:
-        """Measure the noise away from trails, and from what bright `sources` of `sizes` leave."""
+        """Measure the noise away from structure, and from what bright `sources` of `sizes` leave."""
         if self._last is None:
             self.first_look(filtered)
         assert self._first is not None
@@ -98,10 +103,11 @@ class Background:
         gauge, model, filter_ = self._gauge, self.model, self.filter
         # By a noise that they have not raised, or each rise would hide more of them.
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
-        if model.rivals and model.artefacts:
-            self._ridges = find_ridges(filtered, first, self.frame.bad, model.profile.widths[0])
-            if self._ridges is not None:
-                trusted[self._ridges] = 0
+        if model.kernel is None and model.rivals:
+            quiet = float(np.percentile(self.frame.mesh.centres(self._last.map), 10))
+            self.weights = local_weights(filtered, quiet, self.frame, filter_.channels, filter_.fwhm)
+        if (local := self.weights) is not None:
+            trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
         _skip_misfits(trusted, filtered, first * np.float32(filter_.height_noise), sources, sizes)
         # The skew of photons would pass for sources.
         skewness = model.skewness * model.polarity * filter_.skew_share
@@ -110,8 +116,22 @@ class Background:
         noise = self._last = gauge.refine(self._last, field, weights)
         self._trusted = trusted
         self.count_faint_stars(filtered, sources)
-        images = residual, light, self.noise
+        images = residual, light, self.noise / self._factor
         self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
+        self._factor = np.float32(1) if local is None else local.noise_factor(noise.map)
+        if local is not None:
+            self.noise, self.confused = self.noise * self._factor, self.confused * self._factor
+
+    def detect(self, filtered: NDArray) -> NDArray:
+        """Return the amplitudes that the local weights make of a filtered image."""
+        return filtered if self.weights is None else self.weights.apply(filtered)
+
+    def pull_at(self, places: NDArray) -> NDArray:
+        """Return the rms of what structure adds to the filter alone, at places x + iy."""
+        if (local := self.weights) is None:
+            return np.zeros(len(places))
+        pull = local.grid(np.sqrt(local.plain) * (local.share > _STRUCTURED))
+        return local.mesh.at(pull, places.real, places.imag)
 
     def count_faint_stars(self, filtered: NDArray, sources: NDArray) -> None:
         """Work out the stars too faint to fit, from the fitted ones and a filtered residual."""

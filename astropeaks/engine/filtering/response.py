@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,19 @@ _WHITE_REACH, _CUT_OFF = 3.0, 1e-6
 _KERNEL_ERROR = 0.03
 
 
+class Channels(NamedTuple):
+    """A filtered image's height, and three sums of its pixels that a source leaves at zero.
+
+    These are the two pixels `step` away along x, those along y, and the four on the diagonals with
+    alternating signs, each less `source` times the height.
+    """
+
+    step: int
+    source: NDArray
+    noise: NDArray  # their covariance in the background, over the variance of the height
+    slopes: NDArray  # the same for their gradients
+
+
 @dataclass(frozen=True, eq=False)
 class Filter:
     """A filter, with the statistics of the background that it leaves.
@@ -73,6 +87,7 @@ class Filter:
     skew_share: float  # the share of the skewness of white pixel noise that the filter keeps
     plain_noise: float  # the rms of a plain least-squares amplitude, over that of an amplitude
     fine_share: float  # the rms of a pixel as mixed differences show it, over that of an amplitude
+    channels: Channels
 
     @property
     def height_noise(self) -> float:
@@ -197,7 +212,19 @@ def _described(
         skew_share=float(np.sum(kernel**3) * (power.min() / sigma0**2) ** 1.5),
         plain_noise=float(np.sqrt(np.sum(plain * power)) / plain.sum() / gain),
         fine_share=float(np.sqrt(np.sum(mixed * power * counts)) / gain),
+        channels=_channels(signal, noise, max(1, int(0.45 * model.profile.fwhm))),
     )
+
+
+def _channels(signal: NDArray, noise: NDArray, step: int) -> Channels:
+    """Work out the channels from the modes of a filtered source, and the background's power."""
+    qx, qy = wavenumbers(len(signal))
+    sums = 2 * np.cos(step * qx), 2 * np.cos(step * qy), -4 * np.sin(step * qx) * np.sin(step * qy)
+    modes = np.reshape(np.broadcast_arrays(1.0, *sums), (4, -1))
+    source = modes[1:] @ signal.ravel()
+    modes[1:] -= source[:, None]
+    covariances = (modes * power.ravel() @ modes.T for power in (noise, noise * (qx**2 + qy**2)))
+    return Channels(step, source.astype(np.float32), *(c / c[0, 0] for c in covariances))
 
 
 @lru_cache(maxsize=8)

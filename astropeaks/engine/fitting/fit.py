@@ -43,7 +43,7 @@ class Fit:
         The model of all the sources.
     residual : ndarray
         The image without that and the sky. In the gaps it holds the likeliest background.
-    filtered : ndarray
+    plain : ndarray
         The residual, filtered.
     """
 
@@ -54,7 +54,8 @@ class Fit:
         self.frame, self.bad, self.residual = frame, frame.bad, frame.data.copy()
         if model.artefacts and model.rivals and frame.noisy:
             level_lines(self.residual, frame.bad, frame.pixel_noise, frame.inner)
-        self.light = self.filtered = np.zeros(frame.data.shape, np.float32)
+        self.light = self.plain = np.zeros(frame.data.shape, np.float32)
+        self._detected: NDArray | None = None
         self.sources = self.hits = np.zeros((0, 3))
         self.rounds, self.odds = 0, _FIRST_ODDS
         # The pixels of the cosmic rays, and what they held.
@@ -128,12 +129,21 @@ class Fit:
             refill(self.residual, frame, self.filter, self.model)
         else:
             fill(self.residual, frame, self.filter, self.model, exact)
-        self.filtered, self._is_filled = self.filter.apply(self.residual), exact
+        self.plain, self._is_filled = self.filter.apply(self.residual), exact
+        self._detected = None
+
+    @property
+    def filtered(self) -> NDArray:
+        """The residual as the detector sees it: `plain`, with the local weights."""
+        if self._detected is None:
+            self._detected = self.background.detect(self.plain)
+        return self._detected
 
     def measure_noise(self) -> None:
         """Measure the noise of the filtered residual."""
         sources, sizes = np.concatenate([self.sources, self.saturated]), self.neighbours().size
-        self.background.measure_noise(self.filtered, self.residual, self.light, sources, sizes)
+        self.background.measure_noise(self.plain, self.residual, self.light, sources, sizes)
+        self._detected = None
 
     def mask_hits(self, hits: NDArray, pixels: NDArray) -> None:
         """Record some cosmic rays, and mask their pixels, which are given by flat indices."""

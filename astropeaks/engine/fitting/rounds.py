@@ -7,7 +7,7 @@ from astropeaks.engine.filtering.partial import touch_gap
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.cosmics import find_cosmics, odds_of
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.fitting.normal import coverage_of
+from astropeaks.engine.fitting.normal import STRIDE, coverage_of
 from astropeaks.engine.fitting.solver import RESOLUTION, Bar, Solver
 from astropeaks.engine.rivals.contest import judge, misfit_of
 from astropeaks.engine.rivals.surroundings import Neighbours
@@ -34,6 +34,9 @@ _SAME, _GROWN = 0.3, 1.25
 
 # Under a filter with side lobes, a hole this deep rings as a bright source does, and is fitted.
 _DEEP = 8.0
+
+# A fit to the pixels takes structure for a source's light. The detector can make good this share.
+_ASTRAY = 0.05
 
 # Under a steep filter, a reflection makes peaks this many FWHM into the image.
 _RIM = 1.5
@@ -88,11 +91,30 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     old, new = sources[changed], sources[changed]
     old[is_new[changed], 0] = new[is_hit[changed], 0] = 0.0
     solver.replace(old, new)
-    sources = solver.solve(sources[~is_hit], Bar(*(part[~is_hit] for part in bar)))
+    sources = _solved(fit, solver, sources[~is_hit], Bar(*(part[~is_hit] for part in bar)), is_new[~is_hit])
     is_kept = sources[:, 0] != 0
     fit.sources, fit.n_tested = sources[is_kept], int(np.count_nonzero(is_kept & ~is_new[~is_hit]))
     fit.odds = odds_of(len(fit.sources), len(fit.hits))
     return len(fit.sources) + len(fit.hits) - before
+
+
+def _solved(fit: Fit, solver: Solver, sources: NDArray, bar: Bar, is_new: NDArray) -> NDArray:
+    """Fit the sources. Those that structure would lead astray follow the detector instead."""
+    places = places_of(sources)
+    is_astray = fit.background.pull_at(places) > _ASTRAY * np.abs(sources[:, 0])
+    if (some := np.flatnonzero(is_astray & ~is_new)).size:
+        old = sources[some]
+        left = summits(fit.filtered, old[:, 1], old[:, 2], 0.0)
+        # The curvature of a source is twice as sharp as the source itself.
+        shift = left[:, 3:5] @ np.linalg.inv(2 * fit.filter.source_hessian) / old[:, :1]
+        stride = STRIDE * fit.filter.fwhm / 2
+        new = old + np.column_stack([left[:, 2], np.clip(shift, -stride, stride)])
+        new[:, 1:] = np.clip(new[:, 1:], *fit.bounds)
+        least = bar.snr[some] * nearest(fit.background.noise, places[some])
+        new[:, 0] *= new[:, 0] * np.sign(old[:, 0]) >= least
+        solver.replace(old, new)
+        sources[some] = new
+    return solver.solve(sources, bar, np.flatnonzero(~is_astray))
 
 
 def rim_of(fit: Fit, fwhms: float, *, exact: bool) -> NDArray:

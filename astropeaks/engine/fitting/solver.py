@@ -60,9 +60,9 @@ class Solver:
     psf_error: float
     bounds: NDArray
 
-    def solve(self, sources: NDArray, bar: Bar) -> NDArray:
-        """Return the sources as they fit best, with an amplitude of 0 if they fail their bar."""
-        sources, active = sources.copy(), np.arange(len(sources))
+    def solve(self, sources: NDArray, bar: Bar, active: NDArray) -> NDArray:
+        """Fit the `active` sources, and give an amplitude of 0 to those that fail their bar."""
+        sources = sources.copy()
         for step in range(_STEPS):
             if not len(active):
                 break

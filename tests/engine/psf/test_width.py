@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from astropeaks.engine.learning.width import measure_fwhm
+from astropeaks.engine.psf.width import measure_fwhm
 from astropy.io import fits
 
 from astropeaks import NeymanPearsonFinder

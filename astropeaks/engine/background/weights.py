@@ -1,0 +1,201 @@
+"""The paper's detector with local weights: height and curvature, combined with least variance.
+
+The filtered image has four channels at each pixel: its height, and its three second differences.
+Taking from each difference what a source of that height would give leaves three that no source
+moves. Where they are correlated with the height, the background is in it, and they predict how
+much. On a quiet sky they are not, and the detector is the matched filter. On an uncertain sky the
+weight moves to the curvature, and beside an edge or a ridge to the curvature along that.
+
+The covariance is measured on a ring, so a peak has no say in its own weights or in its noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astropeaks.engine.filtering.response import Channels
+from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.convolution import correlate_separable
+from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.mesh import Mesh, collect
+from astropeaks.numerics.shrinkage import ramp
+
+# Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
+# and holds about sixty independent samples.
+_CELL_FWHM, _CELL_PIXELS = 1.25, 3.5
+_OUTER = np.array([0.3, 0.7, 1, 0, 0, 0, 1, 0.7, 0.3], np.float32)
+_WHOLE = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32)
+
+# Local weights are believed as they come to cut the variance by these factors. Chance gives up to
+# 1.6, and stars that are not yet fitted give 2.
+_GAIN = (2.5, 5.0)
+
+# This share of the noise is added to the covariance, which keeps it from being singular.
+_RIDGE = 0.25
+
+# A ring's variance is within this factor of the noise by chance.
+_CHANCE = 1.6
+
+# An edge fills only about a quarter of a ring, so its variance on the edge is this many times more.
+_CONCENTRATION = 4.0
+
+# A detector with e times as many peaks needs 1/ν² more S/N for the same false rate. This is ν².
+_THRESHOLD_SQUARED = 25.0
+
+_ROWS, _COLUMNS = (np.array(axis) for axis in np.triu_indices(4))
+
+
+@dataclass(frozen=True)
+class LocalWeights:
+    """The detector in the `cells` of a mesh where it is not the filter alone.
+
+    Attributes
+    ----------
+    cells : ndarray
+        Flat indices. The other arrays have a value for each.
+    share : ndarray
+        From 0 to 1, how far the weights of least variance are followed.
+    weights : ndarray, shape (4, n)
+        Of the channels.
+    plain, measured : ndarray
+        The variance on the ring of the height alone, and of the detector.
+    """
+
+    mesh: Mesh
+    channels: Channels
+    cells: NDArray
+    share: NDArray
+    weights: NDArray
+    plain: NDArray
+    measured: NDArray
+
+    def apply(self, filtered: NDArray) -> NDArray:
+        """Return the detector's amplitude at each pixel of a filtered image."""
+        maps = [self.mesh.interpolate(self.grid(weight)) for weight in self.weights[1:]]
+        out = filtered.copy()
+        _add_channels(filtered, self.channels.step, self.channels.source, *maps, out)
+        return out
+
+    def grid(self, values: NDArray, elsewhere: float = 0.0) -> NDArray:
+        """Return a value for each of `cells` on the whole mesh."""
+        grid = np.full(self.mesh.shape, elsewhere)
+        grid.flat[self.cells] = values
+        return grid
+
+    def noise_factor(self, noise: NDArray) -> NDArray:
+        """Return the rms of the detector over `noise`, the map of that of a quiet sky."""
+        quiet = self.mesh.centres(noise).ravel()[self.cells].astype(float) ** 2
+        cost, slopes = (_form(m[..., None], self.weights) for m in self.channels[2:])
+        measured = self.measured / quiet
+        # Where no place is quiet the noise map is too high, and the ring shows by how much.
+        floor = cost + self.share * np.minimum(2 * measured - cost, 0)
+        excess = _CONCENTRATION * self.share * np.maximum(measured - _CHANCE * cost, 0)
+        more_peaks = np.log(np.maximum(slopes / cost, 1))
+        factor = np.sqrt(floor + excess) * (1 + more_peaks / _THRESHOLD_SQUARED)
+        return self.mesh.interpolate(self.grid(np.maximum(factor, 1e-3), 1.0))
+
+
+def local_weights(
+    filtered: NDArray, quiet: float, frame: Frame, channels: Channels, fwhm: float
+) -> LocalWeights | None:
+    """Measure the weights in a filtered residual, or return None if the filter alone is best.
+
+    `quiet` is the rms of that residual where it is lowest.
+    """
+    cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
+    mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
+    sums = _ring_sums(filtered, frame.bad, mesh, channels)
+    # No weights gain much unless the height is far louder than some other channel.
+    loudness = sums[:-1][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
+    is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
+    cells = np.flatnonzero((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) & is_whole)
+    covariance = np.empty((4, 4, len(cells)))
+    covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:-1, cells] / sums[-1, cells]
+    weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
+    if not (kept := np.flatnonzero(gain > _GAIN[0])).size:
+        return None
+    share, weights, covariance = ramp(gain[kept], *_GAIN), weights[:, kept], covariance[..., kept]
+    weights[1:] *= share
+    variances = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
+    return LocalWeights(mesh, channels, cells[kept], share, weights, *variances)
+
+
+def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
+    return ((matrices * vectors).sum(axis=1) * vectors).sum(axis=0)
+
+
+def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
+    """Regress the height on the other channels; return the weights and the variance's fall."""
+    plain, weights = covariance[0, 0].copy(), np.zeros(covariance.shape[1:])
+    slopes = []
+    for k in (3, 2, 1):
+        slopes.append(covariance[k, :k] / np.maximum(covariance[k, k], 1e-7 * plain))
+        covariance[:k, :k] -= slopes[-1][:, None] * covariance[k, :k]
+    weights[0] = 1.0
+    for k, slope in enumerate(slopes[::-1], 1):
+        weights[k] = -np.sum(slope * weights[:k], axis=0)
+    return weights, plain / np.maximum(covariance[0, 0], 1e-7 * plain)
+
+
+def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> NDArray:
+    """Return the ten products of the channels, and the count of pixels, on each cell's ring."""
+    (rows, columns), gap = mesh.shape, len(_OUTER) // 2
+    cells, room = np.zeros((11, rows + gap, columns)), np.zeros((15, bad.shape[1]), np.float32)
+    _sum_products(filtered, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells)
+    # As two separable parts. A difference of two squares would lose the ring beside a bright star.
+    parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
+    rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
+    return rings.reshape(cells.shape)[:, :rows].reshape(11, -1)
+
+
+@subroutine
+def _channels_at(
+    image: NDArray, y: int, n: int, step: int, source: NDArray
+) -> tuple[float, float, float, float]:
+    """Return the channels at the pixel in row `y` and column `n` + `step`."""
+    left, x, right = np.uint64(n), np.uint64(n + step), np.uint64(n + 2 * step)
+    low, row, high = np.uint64(y - step), np.uint64(y), np.uint64(y + step)
+    height = image[row, x]
+    xx = image[row, left] + image[row, right] - source[0] * height
+    yy = image[low, x] + image[high, x] - source[1] * height
+    xy = image[low, left] + image[high, right] - image[low, right] - image[high, left]
+    return height, xx, yy, xy - source[2] * height
+
+
+@compiled
+def _sum_products(
+    image: NDArray,
+    bad: NDArray,
+    step: int,
+    source: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    room: NDArray,
+    out: NDArray,
+) -> None:
+    sums, lines = room[:11], room[11:]
+    for i in range(len(rows) - 1):
+        for y in range(rows[i], rows[i + 1], step):
+            for n in range(image.shape[1] - 2 * step):
+                a, b, c, d = _channels_at(image, y, n, step, source)
+                x = np.uint64(n + step)
+                good = np.float32(not bad[y, x])
+                lines[0, x], lines[1, x], lines[2, x], lines[3, x] = a * good, b * good, c * good, d * good
+                sums[10, x] += good
+            for k in range(10):
+                p, q = _ROWS[k], _COLUMNS[k]
+                for n in range(image.shape[1]):
+                    sums[k, n] += lines[p, n] * lines[q, n]
+        collect(sums, columns, out, i)
+
+
+@compiled
+def _add_channels(
+    image: NDArray, step: int, source: NDArray, xx: NDArray, yy: NDArray, xy: NDArray, out: NDArray
+) -> None:
+    for y in range(step, image.shape[0] - step):
+        for n in range(image.shape[1] - 2 * step):
+            _, b, c, d = _channels_at(image, y, n, step, source)
+            x = np.uint64(n + step)
+            out[y, x] += xx[y, x] * b + yy[y, x] * c + xy[y, x] * d
