@@ -16,12 +16,17 @@ from scipy import ndimage
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, collect, median_filter
+from astropeaks.numerics.shrinkage import ramp
 
 # Stars up to this S/N are in the octave above the limit.
 _FAINT = 9.0
 
 # A crowd hides about half of those stars.
 _HIDDEN = 2.0
+
+# A field becomes a crowd between these numbers of fitted stars to a square FWHM. The fit then takes
+# the skew out of the residual long before it has taken all the stars.
+_CROWDED = (0.04, 0.1)
 
 # Stars up to the limit, in sigma, that count as 1/flux have 0.67 of the variance for each unit of
 # skewness. More is allowed, since fitting skews the residual downwards.
@@ -39,7 +44,12 @@ class Stars(NamedTuple):
     """The squared amplitudes of unfitted stars per pixel, in the sky's cells."""
 
     counted: NDArray  # as the fitted ones imply
-    seen: NDArray  # as far as the skew of the residual bears that out
+    seen: NDArray  # as far as the skew of the residual, or the crowding, bears that out
+    crowding: NDArray  # from 0 to 1, how far the number of fitted stars alone is proof
+
+    def starry(self, rms: NDArray, mesh: Mesh, source_power: float) -> NDArray:
+        """Return the share of a filtered residual's variance that they have, in each cell."""
+        return np.minimum(self.seen * source_power / mesh.centres(rms) ** 2, 1)
 
     @property
     def merged(self) -> NDArray:
@@ -47,17 +57,20 @@ class Stars(NamedTuple):
         return np.minimum(_MERGED * self.counted, _MOST_MERGED * self.seen)
 
 
-def faint_star_power(
-    x: NDArray, y: NDArray, amplitude: NDArray, noise: NDArray, frame: Frame
-) -> NDArray:
-    """Return `Stars.counted`, from the fitted stars and the noise at each."""
-    mesh, faint = frame.mesh, (amplitude > 0) & (amplitude < _FAINT * noise)
-    shape = frame.cell_share.shape
-    cells = mesh.at(np.arange(np.prod(shape)).reshape(shape), x[faint], y[faint])
-    sums = np.bincount(cells, amplitude[faint] ** 2, np.prod(shape)).reshape(shape)
-    power = sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
-    # The median keeps out the pieces of a galaxy or a halo.
-    return _HIDDEN * ndimage.uniform_filter(median_filter(power), 3, mode="nearest")
+def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float) -> tuple[NDArray, NDArray]:
+    """Return `Stars.counted` and `Stars.crowding`, from a list of stars and the noise at each."""
+    (amplitude, x, y), mesh = sources.T, frame.mesh
+    cells = mesh.at(np.arange(frame.cell_share.size).reshape(mesh.shape), x, y)
+
+    def density(weights: NDArray) -> NDArray:
+        sums = np.bincount(cells, weights, frame.cell_share.size).reshape(mesh.shape)
+        sums = sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
+        # The median keeps out the pieces of a galaxy or a halo.
+        return ndimage.uniform_filter(median_filter(sums), 3, mode="nearest")
+
+    snr = amplitude / noise
+    power = density(amplitude**2 * (snr > 0) * (1 - ramp(snr, 0.8 * _FAINT, 1.2 * _FAINT)))
+    return _HIDDEN * power, ramp(density(1.0 * (snr > 0)) * fwhm**2, *_CROWDED)
 
 
 def skewed_share(filtered: NDArray, rms: NDArray, votes: NDArray, mesh: Mesh) -> NDArray:

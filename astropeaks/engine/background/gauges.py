@@ -76,7 +76,7 @@ class MeasuringGauge(Gauge):
         if not stars.counted.any():
             return noise.map
         area, measured = self.filter.source_power, noise.map**2
-        counted, seen = (self.frame.mesh.interpolate(area * power) for power in stars)
+        counted, seen = (self.frame.mesh.interpolate(area * power) for power in stars[:2])
         fine = fine_variance(*images, self.frame.bad, noise.mesh, self.filter)
         return np.sqrt(
             np.clip(noise.mesh.interpolate(fine), measured - seen, measured + _ABSORBED * counted)

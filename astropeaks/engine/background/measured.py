@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from astropeaks.engine.background.confusion import (
     UNABSORBED,
     Stars,
-    faint_star_power,
+    count_stars,
     skewed_share,
 )
 from astropeaks.engine.background.gauges import gauge_for
@@ -22,8 +22,11 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.numerics.interpolation import nearest, sample
+from astropeaks.numerics.interpolation import find_extrema, nearest, sample
 from astropeaks.numerics.stamps import paint_discs
+
+# The noise has few peaks above this S/N.
+_CLEAR = 4.5
 
 # Below this S/N, what a source leaves is lost in the noise.
 _BRIGHT = 10.0
@@ -53,7 +56,7 @@ class Background:
     """
 
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
-        self.frame, self.faint_stars = frame, Stars(*np.zeros((2, *frame.cell_share.shape)))
+        self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
         self._pixel_noise = frame.pixel_noise
         self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
@@ -85,17 +88,21 @@ class Background:
             if levels is not None:
                 self._structure.mesh.subtract(residual, levels)
 
-    def first_look(self, filtered: NDArray) -> None:
-        """Estimate the noise by clipping, which needs no fit of the sources."""
-        self._first = self._last = self._gauge.first(filtered)
-        self._set(self._first.map, self._first.map)
+    def first_look(self, filtered: NDArray, residual: NDArray) -> None:
+        """Estimate the noise before any source is fitted, by clipping and by counting peaks."""
+        noise = self._first = self._last = self._gauge.first(filtered)
+        peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
+        y, x = np.divmod(peaks, filtered.shape[1])
+        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]))
+        images = residual, np.zeros_like(residual), noise.map
+        self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
 
     def measure_noise(
         self, filtered: NDArray, residual: NDArray, light: NDArray, sources: NDArray, sizes: NDArray
     ) -> None:
         """Measure the noise away from structure, and from what bright `sources` of `sizes` leave."""
         if self._last is None:
-            self.first_look(filtered)
+            self._first = self._last = self._gauge.first(filtered)
         assert self._first is not None
         assert self._last is not None
         if not self.frame.noisy:
@@ -105,7 +112,7 @@ class Background:
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
         if model.kernel is None and model.rivals:
             quiet = float(np.percentile(self.frame.mesh.centres(self._last.map), 10))
-            self.weights = local_weights(filtered, quiet, self.frame, filter_.channels, filter_.fwhm)
+            self.weights = local_weights(filtered, quiet, self.frame, filter_.channels, filter_.fwhm, self.faint_stars.starry(self._last.map, self.frame.mesh, filter_.source_power))
         if (local := self.weights) is not None:
             trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
         _skip_misfits(trusted, filtered, first * np.float32(filter_.height_noise), sources, sizes)
@@ -134,18 +141,18 @@ class Background:
         return local.mesh.at(pull, places.real, places.imag)
 
     def count_faint_stars(self, filtered: NDArray, sources: NDArray) -> None:
-        """Work out the stars too faint to fit, from the fitted ones and a filtered residual."""
-        frame, (amplitude, x, y) = self.frame, sources.T
-        self.faint_stars = Stars(*np.zeros((2, *frame.cell_share.shape)))
+        """Work out the stars too faint to fit, from the brighter ones and a filtered image."""
+        frame, self.faint_stars = self.frame, Stars(*np.zeros((3, *self.frame.mesh.shape)))
         # The knots of diffuse light are skewed too, and are background.
         if not self.model.artefacts or has_diffuse_light(self.model, self.filter.spectrum):
             return
         assert self._last is not None
         rms, mesh = self._last.map, frame.mesh
-        counted = faint_star_power(x, y, amplitude, nearest(rms, places_of(sources)), frame)
+        counted, crowding = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm)
         if frame.noisy and counted.any():
-            most = skewed_share(filtered, rms, self._trusted, mesh) * mesh.centres(rms) ** 2
-            self.faint_stars = Stars(counted, np.minimum(counted, most / self.filter.source_power))
+            share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * crowding)
+            most = share * mesh.centres(rms) ** 2 / self.filter.source_power
+            self.faint_stars = Stars(counted, np.minimum(counted, most), crowding)
 
     def final_noise(self) -> NDArray:
         """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""

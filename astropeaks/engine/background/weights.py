@@ -31,6 +31,9 @@ _WHOLE = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32)
 # 1.6, and stars that are not yet fitted give 2.
 _GAIN = (2.5, 5.0)
 
+# They give way to the fit as stars come to have these shares of the variance.
+_STARRY = (0.3, 0.9)
+
 # This share of the noise is added to the covariance, which keeps it from being singular.
 _RIDGE = 0.25
 
@@ -97,11 +100,12 @@ class LocalWeights:
 
 
 def local_weights(
-    filtered: NDArray, quiet: float, frame: Frame, channels: Channels, fwhm: float
+    filtered: NDArray, quiet: float, frame: Frame, channels: Channels, fwhm: float, starry: NDArray
 ) -> LocalWeights | None:
     """Measure the weights in a filtered residual, or return None if the filter alone is best.
 
-    `quiet` is the rms of that residual where it is lowest.
+    `quiet` is the rms of that residual where it is lowest, and `starry` the share of its variance
+    that is stars, in the cells of the sky.
     """
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
@@ -113,9 +117,12 @@ def local_weights(
     covariance = np.empty((4, 4, len(cells)))
     covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:-1, cells] / sums[-1, cells]
     weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
-    if not (kept := np.flatnonzero(gain > _GAIN[0])).size:
+    rows, columns = np.divmod(cells, mesh.shape[1])
+    stars = frame.mesh.at(starry, mesh.columns[columns] + cell / 2, mesh.rows[rows] + cell / 2)
+    share = ramp(gain, *_GAIN) * (1 - ramp(stars, *_STARRY))
+    if not (kept := np.flatnonzero(share)).size:
         return None
-    share, weights, covariance = ramp(gain[kept], *_GAIN), weights[:, kept], covariance[..., kept]
+    share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
     weights[1:] *= share
     variances = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
     return LocalWeights(mesh, channels, cells[kept], share, weights, *variances)

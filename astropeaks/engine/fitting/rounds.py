@@ -62,7 +62,7 @@ def update_background(fit: Fit, *, exact: bool) -> None:
     fit.subtract()
     if not fit.rounds:
         fit.refilter(exact)
-        fit.background.first_look(fit.filtered)
+        fit.background.first_look(fit.plain, fit.residual)
         return
     fit.background.correct_sky(fit.residual, fit.light, fit.bad)
     fit.refilter(exact)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.rivals.blends import Points, are_pieces, hosts_of, lack_crests, roots_of
+from astropeaks.engine.rivals.blends import Points, are_pieces, asymmetry, hosts_of, lack_crests, roots_of, summits_of
 from astropeaks.engine.rivals.names import BLEND, GALAXY
 from astropeaks.numerics.interpolation import summits
 from astropeaks.numerics.shrinkage import ramp
@@ -21,8 +21,6 @@ _WIDER = 1.2
 # Pieces count towards their source as they come to hold these shares of its light. Less is a faint
 # companion, or the error of the PSF.
 _JOINED = (0.15, 0.3)
-
-_STEPS = 6
 
 
 class Pieces(NamedTuple):
@@ -57,7 +55,9 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     parent, lost = np.full(len(readings), -1), np.zeros(len(readings), bool)
     parent[judged[is_shoulder]], lost[judged[is_shoulder]] = host[is_shoulder], True
     root = roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
-    lost[sources] = are_pieces(points, root, filter_.fwhm, fit.model.psf_error)
+    if (parent[sources] >= 0).any():
+        chi2 = asymmetry(points, root, fit.filtered, filter_.source_hessian)
+        lost[sources] = are_pieces(points, root, chi2, filter_.fwhm, fit.model.psf_error)
     pieces = _shares(
         readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
     )
@@ -90,12 +90,10 @@ def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
     def total(values: NDArray) -> NDArray:
         return np.bincount(group, values, count)
 
-    light = size**2
-    for _ in range(_STEPS):
-        middle_x, middle_y = total(light * x) / total(light), total(light * y) / total(light)
-        dx, dy = x - middle_x[group], y - middle_y[group]
-        u, v = xx * dx + xy * dy, xy * dx + yy * dy
-        light = size * np.exp(-0.5 * np.minimum(u * dx + v * dy, 100))
+    middle, light = summits_of(x + 1j * y, size, group, filter_.source_hessian)
+    middle_x, middle_y = middle.real, middle.imag
+    dx, dy = x - middle_x[group], y - middle_y[group]
+    u, v = xx * dx + xy * dy, xy * dx + yy * dy
     left = summits(fit.filtered, middle_x, middle_y, 0.0) * readings["sign"][sources, None]
     bends = (total(light * u * u), total(light * u * v), total(light * v * v))
     shape = _shape(filter_, total(light), left[:, 2], np.array(bends) + left[:, 5:].T)

@@ -1,8 +1,8 @@
 """A fitted point as a piece of a brighter source, on whose slope it has no summit of its own.
 
 The fit knows only points, and so breaks a galaxy or a bloated star into them. A true companion
-makes such a shoulder too. Which is likelier follows from the image itself: stars land on each
-other by chance as often as their density says, and any further shoulders are pieces.
+makes such a shoulder too, but on one side only. That evidence, a χ², is weighed with odds from the
+image itself: stars land on each other as often as their density says, and galaxies are counted.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.numerics.convolution import smoothed
-from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.interpolation import nearest, sample
 from astropeaks.numerics.neighbours import best_of_each, pairs_within
 
 # This many σ apart, sources that differ by a factor of a million have a dip between them.
@@ -32,10 +32,18 @@ _LEAST_FALL = 0.3
 _NEIGHBOURHOOD = 10.0
 
 # A companion is a shoulder over about this many square FWHM about its star.
-_SHOULDER_AREA = 6.0
+_SHOULDER_AREA = 8.0
 
-# The share of stars that their PSF breaks into pieces is at least this many times its error.
-_MISSHAPEN = 10.0
+# A field is crowded once a star has this chance of a companion.
+_CROWDED = 0.15
+
+# With this error, the PSF itself breaks most bright stars into pieces.
+_MISSHAPEN = 0.05
+
+# The opposite sides of a galaxy differ by about this share of their light.
+_LOPSIDED = 0.1
+
+_STEPS = 6
 
 # A false row is as bad as so many stars that are missed.
 _FALSE_ROW = 3.0
@@ -96,28 +104,74 @@ def roots_of(parent: NDArray) -> NDArray:
     return parent
 
 
-def are_pieces(sources: Points, root: NDArray, fwhm: float, psf_error: float) -> NDArray:
-    """Say which shoulders are likelier to be pieces of their `root` than chance companions."""
+def summits_of(places: NDArray, sizes: NDArray, group: NDArray, hessian: NDArray) -> tuple:
+    """Return the summit x + iy of each group's filtered light, and what each point adds there."""
+    light = sizes**2
+    for _ in range(_STEPS):
+        total, x, y = (np.bincount(group, light * part) for part in (1, places.real, places.imag))
+        summits = (x + 1j * y) / np.maximum(total, 1e-300)
+        light = sizes * _filtered(places - summits[group], hessian)
+    return summits, light
+
+
+def _filtered(offsets: NDArray, hessian: NDArray) -> NDArray:
+    (xx, xy), (_, yy), x, y = *hessian, offsets.real, offsets.imag
+    return np.exp(-0.5 * np.minimum(xx * x * x + 2 * xy * x * y + yy * y * y, 100))
+
+
+def asymmetry(sources: Points, root: NDArray, residual: NDArray, hessian: NDArray) -> NDArray:
+    """Return the χ² by which each shoulder outshines the opposite side of its group."""
+    size, own = np.abs(sources.amplitude), np.flatnonzero(root != np.arange(len(root)))
+    members = np.flatnonzero(np.bincount(root)[root] > 1)
+    summits = summits_of(sources.place[members], size[members], root[members], hessian)[0]
+    places = np.r_[sources.place[own] + 1e-9, 2 * summits[root[own]] - sources.place[own]]
+    reach = 3 / np.sqrt(np.linalg.eigvalsh(hessian)[0])
+    point, member, _ = pairs_within(places, reach, sources.place[members])
+    member = members[member]
+    parts = size[member] * _filtered(places[point] - sources.place[member], hessian)
+    light = np.bincount(point, parts * (root[member] == np.tile(root[own], 2)[point]), len(places))
+    left = np.sign(np.tile(sources.amplitude[own], 2)) * nearest(residual, places)
+    here, opposite = light.reshape(2, -1) + np.outer([0, 1], left[len(own) :])
+    variance = 2 * (size[own] / sources.snr[own]) ** 2 + (_LOPSIDED * (here + opposite) / 2) ** 2
+    chi2 = np.zeros(len(root))
+    chi2[own] = np.maximum(here - opposite, 0) ** 2 / variance
+    return chi2
+
+
+def are_pieces(
+    sources: Points, root: NDArray, chi2: NDArray, fwhm: float, psf_error: float
+) -> NDArray:
+    """Say which shoulders are likelier to be pieces of their `root` than stars beside it."""
     count, size = len(root), np.abs(sources.amplitude)
     is_shoulder = root != np.arange(count)
-    if not is_shoulder.any():
-        return is_shoulder
     summits, hosts = np.flatnonzero(~is_shoulder), root[is_shoulder]
     chance, members = np.zeros(count), np.bincount(hosts, minlength=count)
     others = _counts_about(sources.place[summits], sources.place, _NEIGHBOURHOOD * fwhm)
-    chance[summits] = (
-        np.maximum(others - members[summits], 1) * _SHOULDER_AREA / (2 * _NEIGHBOURHOOD) ** 2
-    )
+    others = np.maximum(others - members[summits], 1)
+    chance[summits] = others * _SHOULDER_AREA / (2 * _NEIGHBOURHOOD) ** 2
     # A companion is fainter than its star, and is as common as other stars of its brightness.
     brighter = 1 - np.searchsorted(np.sort(size), size) / (count + 1)
-    expected = np.sum(-np.expm1(-(chance * (1 - brighter))[summits]))
-    extended = (max(np.count_nonzero(members) - expected, 0) + 0.5) / (len(summits) / 2 + 1)
-    extended = max(extended, _MISSHAPEN * psf_error)
-    each = np.log(2 * chance[hosts] * brighter[is_shoulder])
-    as_stars = np.bincount(hosts, each, count)
+    # Galaxies are no more common in a crowd, so their share there is less.
+    sparse = 1 / (1 + (chance / _CROWDED) ** 2)
+    extended = _extended_share(members[summits], (chance * (1 - brighter))[summits], sparse[summits])
+    extended = (extended + min(psf_error / _MISSHAPEN, 1) ** 2) * sparse[hosts]
+    # The χ² has the heavy tails of Student's t with four degrees of freedom.
+    as_star = 2 * chance[hosts] * brighter[is_shoulder] * (1 + chi2[is_shoulder] / 4) ** 2.5
     # Each further piece of an extended source is half as common.
-    as_pieces = np.log(_FALSE_ROW * extended) - np.log(2) * members
-    return (as_stars < as_pieces)[root] & is_shoulder
+    alone = as_star / (as_star + 0.5)
+    all_stars = np.exp(np.bincount(hosts, np.log(alone), count))[hosts]
+    is_point = all_stars / (all_stars + extended * (1 - all_stars))
+    is_shoulder[is_shoulder] = is_point + (1 - is_point) * alone < _FALSE_ROW / (1 + _FALSE_ROW)
+    return is_shoulder
+
+
+def _extended_share(shoulders: NDArray, expected: NDArray, weight: NDArray) -> float:
+    """Return the share of bright sources that are extended, from those with several shoulders.
+
+    Chance seldom gives a star two, but half of the extended sources that have one have more.
+    """
+    excess = weight @ ((shoulders > 1) - (1 - np.exp(-expected) * (1 + expected)))
+    return float(2 * (max(excess, 0) + 0.5) / (weight.sum() / 2 + 1))
 
 
 def _counts_about(centres: NDArray, points: NDArray, reach: float) -> NDArray:
