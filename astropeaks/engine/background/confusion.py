@@ -57,14 +57,14 @@ class Stars(NamedTuple):
         return np.minimum(_MERGED * self.counted, _MOST_MERGED * self.seen)
 
 
-def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float) -> tuple[NDArray, NDArray]:
+def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float, each: float) -> tuple[NDArray, NDArray]:
     """Return `Stars.counted` and `Stars.crowding`, from a list of stars and the noise at each."""
     (amplitude, x, y), mesh = sources.T, frame.mesh
     cells = mesh.at(np.arange(frame.cell_share.size).reshape(mesh.shape), x, y)
 
     def density(weights: NDArray) -> NDArray:
         sums = np.bincount(cells, weights, frame.cell_share.size).reshape(mesh.shape)
-        sums = sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
+        sums = each * sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
         # The median keeps out the pieces of a galaxy or a halo.
         return ndimage.uniform_filter(median_filter(sums), 3, mode="nearest")
 

@@ -25,8 +25,12 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
 from astropeaks.numerics.stamps import paint_discs
 
-# The noise has few peaks above this S/N.
-_CLEAR = 4.5
+# The noise has few peaks above this S/N. In a crowd that is not yet fitted, one star in so many is.
+_CLEAR, _UNSEEN = 4.5, 4.0
+
+# The mean light of unfitted stars is at least this share of their rms. It would pass for sky, and
+# then hide the faint half of them for several rounds.
+_MEAN_OF_STARS = 0.5
 
 # Below this S/N, what a source leaves is lost in the noise.
 _BRIGHT = 10.0
@@ -88,12 +92,21 @@ class Background:
             if levels is not None:
                 self._structure.mesh.subtract(residual, levels)
 
+    def lower_sky(self, residual: NDArray, filtered: NDArray) -> None:
+        """Give back to a residual, and to its filtered image, the mean of the unfitted stars."""
+        if self.faint_stars.crowding.any() and (total := self.filter.kernel.sum()) > 1:
+            mesh = self.frame.mesh
+            stars = np.maximum(mesh.centres(self.confused) ** 2 - mesh.centres(self.noise) ** 2, 0)
+            height = _MEAN_OF_STARS * np.sqrt(stars) * self.faint_stars.crowding
+            mesh.subtract(filtered, -height)
+            mesh.subtract(residual, -height / total)
+
     def first_look(self, filtered: NDArray, residual: NDArray) -> None:
         """Estimate the noise before any source is fitted, by clipping and by counting peaks."""
         noise = self._first = self._last = self._gauge.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
         y, x = np.divmod(peaks, filtered.shape[1])
-        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]))
+        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN)
         images = residual, np.zeros_like(residual), noise.map
         self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
 
@@ -140,15 +153,15 @@ class Background:
         pull = local.grid(np.sqrt(local.plain) * (local.share > _STRUCTURED))
         return local.mesh.at(pull, places.real, places.imag)
 
-    def count_faint_stars(self, filtered: NDArray, sources: NDArray) -> None:
-        """Work out the stars too faint to fit, from the brighter ones and a filtered image."""
+    def count_faint_stars(self, filtered: NDArray, sources: NDArray, each: float = 1.0) -> None:
+        """Work out the stars too faint to fit, from brighter ones that stand for `each`."""
         frame, self.faint_stars = self.frame, Stars(*np.zeros((3, *self.frame.mesh.shape)))
         # The knots of diffuse light are skewed too, and are background.
         if not self.model.artefacts or has_diffuse_light(self.model, self.filter.spectrum):
             return
         assert self._last is not None
         rms, mesh = self._last.map, frame.mesh
-        counted, crowding = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm)
+        counted, crowding = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each)
         if frame.noisy and counted.any():
             share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * crowding)
             most = share * mesh.centres(rms) ** 2 / self.filter.source_power

@@ -63,10 +63,11 @@ def update_background(fit: Fit, *, exact: bool) -> None:
     if not fit.rounds:
         fit.refilter(exact)
         fit.background.first_look(fit.plain, fit.residual)
-        return
-    fit.background.correct_sky(fit.residual, fit.light, fit.bad)
-    fit.refilter(exact)
-    fit.measure_noise()
+    else:
+        fit.background.correct_sky(fit.residual, fit.light, fit.bad)
+        fit.refilter(exact)
+        fit.measure_noise()
+    fit.background.lower_sky(fit.residual, fit.plain)
 
 
 def grow(fit: Fit, level: float, *, exact: bool) -> int:
