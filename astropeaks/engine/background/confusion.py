@@ -26,7 +26,7 @@ _HIDDEN = 2.0
 
 # A field becomes a crowd between these numbers of fitted stars to a square FWHM. The fit then takes
 # the skew out of the residual long before it has taken all the stars.
-_CROWDED = (0.04, 0.1)
+_CROWDED = (0.06, 0.12)
 
 # Stars up to the limit, in sigma, that count as 1/flux have 0.67 of the variance for each unit of
 # skewness. More is allowed, since fitting skews the residual downwards.
@@ -45,7 +45,12 @@ class Stars(NamedTuple):
 
     counted: NDArray  # as the fitted ones imply
     seen: NDArray  # as far as the skew of the residual, or the crowding, bears that out
-    crowding: NDArray  # from 0 to 1, how far the number of fitted stars alone is proof
+    density: NDArray  # the number of fitted stars to a square FWHM
+
+    @property
+    def crowding(self) -> NDArray:
+        """From 0 to 1, how far that number alone is proof of fainter ones."""
+        return ramp(self.density, *_CROWDED)
 
     def starry(self, rms: NDArray, mesh: Mesh, source_power: float) -> NDArray:
         """Return the share of a filtered residual's variance that they have, in each cell."""
@@ -58,7 +63,7 @@ class Stars(NamedTuple):
 
 
 def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float, each: float) -> tuple[NDArray, NDArray]:
-    """Return `Stars.counted` and `Stars.crowding`, from a list of stars and the noise at each."""
+    """Return `Stars.counted` and `Stars.density`, from a list of stars and the noise at each."""
     (amplitude, x, y), mesh = sources.T, frame.mesh
     cells = mesh.at(np.arange(frame.cell_share.size).reshape(mesh.shape), x, y)
 
@@ -70,7 +75,7 @@ def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float, eac
 
     snr = amplitude / noise
     power = density(amplitude**2 * (snr > 0) * (1 - ramp(snr, 0.8 * _FAINT, 1.2 * _FAINT)))
-    return _HIDDEN * power, ramp(density(1.0 * (snr > 0)) * fwhm**2, *_CROWDED)
+    return _HIDDEN * power, density(1.0 * (snr > 0)) * fwhm**2
 
 
 def skewed_share(filtered: NDArray, rms: NDArray, votes: NDArray, mesh: Mesh) -> NDArray:

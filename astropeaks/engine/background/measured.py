@@ -161,11 +161,12 @@ class Background:
             return
         assert self._last is not None
         rms, mesh = self._last.map, frame.mesh
-        counted, crowding = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each)
+        counted, density = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each)
         if frame.noisy and counted.any():
-            share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * crowding)
+            stars = Stars(counted, counted, density)
+            share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * stars.crowding)
             most = share * mesh.centres(rms) ** 2 / self.filter.source_power
-            self.faint_stars = Stars(counted, np.minimum(counted, most), crowding)
+            self.faint_stars = stars._replace(seen=np.minimum(counted, most))
 
     def final_noise(self) -> NDArray:
         """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""

@@ -22,6 +22,9 @@ SOURCE_LEVEL = 4.5
 # sources, or one to a thousand independent samples.
 _LEVELS, _SETTLED = (6.0, *[SOURCE_LEVEL] * 5), 0.015
 
+# The sky under a crowd is held low in so many rounds. The later ones take out what that brought in.
+_LOWERED = 4
+
 # A neighbour's fit has taken up much of a companion, whose peak then shows this share of its S/N.
 # It does so within the first of these many FWHM, and not at all beyond the second.
 _HIDDEN_SHARE, _HIDING = 0.6, (1.2, 2.0)
@@ -67,7 +70,8 @@ def update_background(fit: Fit, *, exact: bool) -> None:
         fit.background.correct_sky(fit.residual, fit.light, fit.bad)
         fit.refilter(exact)
         fit.measure_noise()
-    fit.background.lower_sky(fit.residual, fit.plain)
+    if fit.rounds < _LOWERED:
+        fit.background.lower_sky(fit.residual, fit.plain)
 
 
 def grow(fit: Fit, level: float, *, exact: bool) -> int:

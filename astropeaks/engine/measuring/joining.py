@@ -10,13 +10,20 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.rivals.blends import Points, are_pieces, asymmetry, hosts_of, lack_crests, roots_of, summits_of
+from astropeaks.engine.rivals.blends import LEAST_CREST, Points, are_pieces, crests_of, asymmetry, hosts_of, roots_of, summits_of
 from astropeaks.engine.rivals.names import BLEND, GALAXY
 from astropeaks.numerics.interpolation import summits
 from astropeaks.numerics.shrinkage import ramp
 
 # Two sources must keep a dip between them if they are this much wider. A steep filter narrows them.
 _WIDER = 1.2
+
+# In a crowd, the fit alone decides on a companion within this many FWHM of its star. Any other
+# source needs a summit, or it may be just the uncertain level of the light between stars.
+_COMPANION = 1.5
+
+# That holds from the first of these numbers of stars to a square FWHM, and in full from the second.
+_PACKED = (0.15, 0.25)
 
 # Pieces count towards their source as they come to hold these shares of its light. Less is a faint
 # companion, or the error of the PSF.
@@ -47,9 +54,15 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
     host, is_shoulder = hosts_of(peaks, points, fwhm, filter_.metric)
     # Only a detector's own pixels are quiet enough to show a summit without the filter.
-    if fit.model.artefacts and (beside := np.flatnonzero((host >= 0) & ~is_shoulder)).size:
-        some = Points(*(part[beside] for part in peaks))
-        is_shoulder[beside] = lack_crests(fit.residual + fit.light, some, fit.model.profile)
+    is_plateau = np.zeros(len(judged), bool)
+    crowding = fit.frame.mesh.at(ramp(fit.background.faint_stars.density, *_PACKED), peaks.place.real, peaks.place.imag)
+    is_close = (host >= 0) & (np.abs(peaks.place - points.place[host]) < _COMPANION * filter_.fwhm)
+    tested = np.flatnonzero((host >= 0) & ~is_shoulder | (crowding > 0) & ~is_close)
+    if fit.model.artefacts and len(tested):
+        some = Points(*(part[tested] for part in peaks))
+        lack = LEAST_CREST - crests_of(fit.residual + fit.light, some, fit.model.profile)
+        is_shoulder[tested] |= (lack > 0) & (host[tested] >= 0)
+        is_plateau[tested] = (lack * crowding[tested] > 4 * LEAST_CREST * (1 - crowding[tested])) & ~is_close[tested]
     # The saturated stars follow the fitted ones, and are no pieces.
     is_shoulder &= (judged < len(fit.sources)) | ~is_source[judged]
     parent, lost = np.full(len(readings), -1), np.zeros(len(readings), bool)
@@ -61,6 +74,7 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     pieces = _shares(
         readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
     )
+    lost[judged[is_plateau & ((judged < len(fit.sources)) | ~is_source[judged])]] = True
     readings["lost"][lost], readings["rival"][lost] = 1, BLEND
     readings["rival"][pieces.piece[np.bincount(pieces.source, minlength=1)[pieces.source] > 1]] = (
         GALAXY

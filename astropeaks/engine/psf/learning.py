@@ -16,7 +16,7 @@ from astropeaks.engine.psf.forms import draw_form, fit_form, form_of, gaussian_o
 from astropeaks.engine.psf.locus import Locus, ellipse_of, find_locus
 from astropeaks.engine.psf.stack import Stack, stack_stars
 from astropeaks.engine.psf.stars import Candidates
-from astropeaks.engine.psf.wings import Circles, read_circles
+from astropeaks.engine.psf.wings import Circles, far_features, read_circles
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, GaussianProfile, ImageProfile, Profile
 from astropeaks.filters.variation import Variation
 from astropeaks.numerics.shrinkage import believed, ramp
@@ -42,6 +42,10 @@ _NODE_VARIANCE = 2.0
 
 # A feature is kept as far as its power is above this many times that of the noise.
 _FEATURE = 3.0
+
+# So many stars give the rings and spikes. A spike fades as the square of the radius, and is lost in
+# the noise one FWHM from a star of this S/N.
+_FAR_STARS, _FAR_SNR = 12, 4.0
 
 # A varying PSF is drawn at this many places along each axis, out to so many FWHM.
 _PLACES, _VARYING = 9, 3.0
@@ -97,9 +101,12 @@ def _learned(
     table, kind = _with_wings(
         stack, circles, (gaussian, moffat, shares[1]), offsets / stack.oversampling
     )
-    if kind == "gaussian" and not locus.varies:
+    rich, richer_kind = _with_features(table, kind, stack, _CORE * major)
+    if richer_kind == "gaussian" and not locus.varies:
         return Psf(gaussian_of(gaussian) if shares[0] else guess, None, kind, stars)
-    for trial, name in (_with_features(table, kind, stack, _CORE * major), (table, kind)):
+    if candidates.fits and len(best) >= _FAR_STARS // 2:
+        rich = _with_far_features(rich, stack, candidates, best[:_FAR_STARS], skies, _CORE * major)
+    for trial, name in ((rich, richer_kind), (table, kind)):
         if (profile := _checked(_trimmed(trial), stack)) is not None:
             return Psf(profile, _variation(profile, locus) if locus.varies else None, name, stars)
     return None
@@ -177,6 +184,26 @@ def _with_features(table: NDArray, kind: str, stack: Stack, core: float) -> tupl
     table = table.copy()
     table[inner] += share * features
     return table, "empirical" if share else kind
+
+
+def _with_far_features(
+    table: NDArray, stack: Stack, candidates: Candidates, stars: NDArray, skies: NDArray, core: float
+) -> NDArray:
+    """Add the rings and spikes beyond the stack, as far out as the stars could show them."""
+    step, middle = stack.oversampling, len(table) // 2
+    half = min(int(stack.fwhm * np.sqrt(stars["snr"][2] / _FAR_SNR)), middle // step)
+    if half < stack.offsets[-1] + 2:
+        return table
+    box = slice(middle - half * step, middle + half * step + 1)
+    model = table[box, box][::step, ::step] / stack.scale
+    if (features := far_features(candidates, stars, skies[: len(stars)], model)) is None:
+        return table
+    nodes, table = np.arange(-half * step, half * step + 1) / step, table.copy()
+    spread = np.maximum(1 - np.abs(nodes[:, None] - nodes[::step]), 0)
+    radii = np.hypot(nodes, nodes[:, None])
+    share = ramp(radii, core, stack.offsets[-1] - 1) * (1 - ramp(radii, 0.8 * half, half))
+    table[box, box] += stack.scale * share * (spread @ features @ spread.T)
+    return table
 
 
 def _trimmed(table: NDArray) -> NDArray:

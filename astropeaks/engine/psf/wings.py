@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.engine.psf.stars import Candidates
 from astropeaks.numerics.shrinkage import believed
@@ -29,6 +30,12 @@ _WORTH = 10.0
 
 # The wings of two stars differ by this share.
 _DISSENT = 0.1
+
+# A ring or a spike is kept as far as its power is above this many times that of the noise.
+_FEATURE = 1.5
+
+# That power is averaged over this σ, in pixels. A spike so smoothed must reach this S/N.
+_WIDTH, _FAINT_SPIKE = 1.5, 1.5
 
 
 @dataclass(frozen=True)
@@ -94,3 +101,38 @@ def read_circles(candidates: Candidates, stars: NDArray, inner: float, outer: fl
     variance = (least + np.maximum(sectors.var(axis=2) / (_SECTORS - 1), least)) / 2
     variance /= np.maximum(count[..., 0] / len(_ANGLES), 1e-3) ** 3 * stars["weight"][:, None]
     return Circles(radii, np.nan_to_num(middle) + sectors.mean(axis=2), variance)
+
+
+def far_features(
+    candidates: Candidates, stars: NDArray, skies: NDArray, model: NDArray
+) -> NDArray | None:
+    """Return the rings and spikes that the brightest stars share beyond a model, or None.
+
+    `model` is a star of unit peak in the pixels of a square, and `skies` are over the stars' peaks.
+    """
+    stamps, half = candidates.stamps(stars, len(model) // 2 + 1), len(model) // 2
+    for axis, name in ((1, "y"), (2, "x")):
+        # A shift to the star's own place, between the nearest pixel and the next.
+        shift = (stars[name] - np.floor(stars[name] + 0.5)).astype(np.float32)[:, None, None]
+        low, middle, high = (np.moveaxis(np.moveaxis(stamps, axis, 0)[k : k + 2 * half + 1], 0, axis) for k in range(3))
+        stamps = middle + np.abs(shift) * (np.where(shift > 0, high, low) - middle)
+    left = stamps - (skies[:, None, None] + model).astype(np.float32)
+    # No star may weigh so much that its own neighbours come through.
+    noise = np.maximum(stars["noise"] / stars["peak"], np.sort(stars["noise"] / stars["peak"])[2])
+    known, variance = np.isfinite(left), (noise**2).astype(np.float32)[:, None, None]
+    left[~known] = 0
+    mean = np.median(left[:5], axis=0)
+    for _ in range(2):
+        spread = variance + (_DISSENT * 2 * (model + mean).astype(np.float32)) ** 2
+        weight = known / (spread + (left - mean) ** 2 / 4)
+        total = weight.sum(axis=0) + 1e-30
+        mean = (weight * left).sum(axis=0) / total
+    total = total / candidates.excess
+    features = mean * believed(ndimage.gaussian_filter(mean**2 * total, _WIDTH), _FEATURE)
+    # A faint spike shows only once it is smoothed, and stands above the rest of its ring.
+    steps = np.arange(-half, half + 1)
+    ring = np.hypot(steps, steps[:, None]).astype(int)
+    smooth = ndimage.gaussian_filter(mean - features, _WIDTH)
+    smooth -= (np.bincount(ring.ravel(), smooth.ravel()) / np.bincount(ring.ravel()))[ring]
+    features += smooth * believed(smooth * np.sqrt(4 * np.pi * total) * _WIDTH, _FAINT_SPIKE)
+    return features if features.any() else None

@@ -23,7 +23,7 @@ LINK = 2.5
 
 # The image is smoothed by this σ, in FWHM, and a summit stands so many sigma above the mean of any
 # two opposite points that are one of these numbers of FWHM away.
-_SMOOTHING, _LEAST_CREST, _SPANS = 0.25, 3.2, (1.0, 0.55)
+_SMOOTHING, LEAST_CREST, _SPANS = 0.25, 3.2, (1.0, 0.55)
 
 # In a direction in which the PSF itself falls by less than this share, nothing is asked.
 _LEAST_FALL = 0.3
@@ -37,8 +37,9 @@ _SHOULDER_AREA = 8.0
 # A field is crowded once a star has this chance of a companion.
 _CROWDED = 0.15
 
-# With this error, the PSF itself breaks most bright stars into pieces.
-_MISSHAPEN = 0.05
+# With this error, the PSF itself breaks most bright stars into pieces. Those hold about so many
+# times that share of their star's light.
+_MISSHAPEN, _ERROR_PIECE = 0.035, 10.0
 
 # The opposite sides of a galaxy differ by about this share of their light.
 _LOPSIDED = 0.1
@@ -78,8 +79,8 @@ def hosts_of(peaks: Points, sources: Points, fwhm: float, metric: tuple[float, .
     return np.r_[source, -1][best], np.r_[excess, -1.0][best] > 0
 
 
-def lack_crests(image: NDArray, peaks: Points, profile: Profile) -> NDArray:
-    """Say which peaks fail to be summits of an image that holds all the sources."""
+def crests_of(image: NDArray, peaks: Points, profile: Profile) -> NDArray:
+    """Return the S/N by which each peak is a summit of an image that holds all the sources."""
     sigma, reach = _SMOOTHING * profile.fwhm, int(2 * profile.widths[0]) + 2
     line = np.exp(-0.5 * (np.arange(-int(3 * sigma) - 1, int(3 * sigma) + 2) / sigma) ** 2)
     line, offsets = line / line.sum(), np.arange(-reach, reach + 1.0)
@@ -91,10 +92,10 @@ def lack_crests(image: NDArray, peaks: Points, profile: Profile) -> NDArray:
 
     star = profile.on_grid(offsets, offsets).astype(np.float32)
     own = falls(np.ascontiguousarray(star), np.array([reach * (1 + 1j)]))[0]
-    least = (_LEAST_CREST / peaks.snr)[:, None] * np.tile(own[:6], 2) / np.maximum(own, 1e-3)
-    clear = falls(image, peaks.place) / peaks.amplitude[:, None] >= least * own
-    clear[:, 6:] &= own[6:] > 0
-    return ~(clear[:, :6] | clear[:, 6:] | (own[:6] < _LEAST_FALL)).all(axis=1)
+    shares = falls(image, peaks.place) / peaks.amplitude[:, None]
+    shares = np.maximum(shares[:, :6], np.where(own[6:] > 0, shares[:, 6:], -np.inf))
+    asked = own[:6] >= _LEAST_FALL
+    return (shares[:, asked] / own[:6][asked]).min(axis=1, initial=np.inf) * peaks.snr
 
 
 def roots_of(parent: NDArray) -> NDArray:
@@ -154,14 +155,19 @@ def are_pieces(
     # Galaxies are no more common in a crowd, so their share there is less.
     sparse = 1 / (1 + (chance / _CROWDED) ** 2)
     extended = _extended_share(members[summits], (chance * (1 - brighter))[summits], sparse[summits])
-    extended = (extended + min(psf_error / _MISSHAPEN, 1) ** 2) * sparse[hosts]
+    extended, as_star = extended * sparse[hosts], 2 * chance[hosts] * brighter[is_shoulder]
+    # The PSF's error may be on one side only, but is faint.
+    ratio = size[is_shoulder] / size[hosts] / psf_error
+    as_error = (psf_error / _MISSHAPEN) ** 3 * np.exp(-ratio / _ERROR_PIECE)
+    is_real = as_star / (as_star + as_error)
     # The χ² has the heavy tails of Student's t with four degrees of freedom.
-    as_star = 2 * chance[hosts] * brighter[is_shoulder] * (1 + chi2[is_shoulder] / 4) ** 2.5
+    as_star = as_star * (1 + chi2[is_shoulder] / 4) ** 2.5
     # Each further piece of an extended source is half as common.
     alone = as_star / (as_star + 0.5)
     all_stars = np.exp(np.bincount(hosts, np.log(alone), count))[hosts]
     is_point = all_stars / (all_stars + extended * (1 - all_stars))
-    is_shoulder[is_shoulder] = is_point + (1 - is_point) * alone < _FALSE_ROW / (1 + _FALSE_ROW)
+    is_real *= is_point + (1 - is_point) * alone
+    is_shoulder[is_shoulder] = is_real < _FALSE_ROW / (1 + _FALSE_ROW)
     return is_shoulder
 
 
