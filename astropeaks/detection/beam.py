@@ -13,7 +13,7 @@ from astropeaks.detection.settings import Settings
 from astropeaks.detection.stretch import SkyBeam
 from astropeaks.engine import Model, measure_fwhm
 from astropeaks.filters.profiles import GaussianProfile
-from astropeaks.io.gain import header_gain
+from astropeaks.io.gain import header_gain, header_saturation
 
 # A beam follows the WCS if its widths change by this share over the image: the first where the beam
 # is known, and the second where the stars would otherwise tell it, as in a wide camera.
@@ -69,6 +69,8 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
         rivals=bool(settings.rivals),
         sign=settings.sign,
         learning="errors" if is_believed or follows else "profile",
+        aperture_radii=settings.aperture_radii or (),
+        saturation=_saturation(settings, observation),
     )
     return Beam(model, gaussian, origin, on_sky if follows else None)
 
@@ -98,6 +100,13 @@ def _circle(fwhm: u.Quantity, observation: Observation) -> SkyBeam:
     if observation.wcs is None:
         raise ValueError(f"fwhm is an angle ({fwhm}), but the image has no celestial WCS")
     return SkyBeam(observation.wcs, fwhm.to_value(u.deg), fwhm.to_value(u.deg), 0.0)
+
+
+def _saturation(settings: Settings, observation: Observation) -> float | None:
+    if settings.saturation is None:
+        return header_saturation(observation.header)
+    factor = observation.factor_of(settings.saturation, "saturation")
+    return float(np.asarray(settings.saturation)) * factor
 
 
 def _default_gain(observation: Observation) -> float | None:

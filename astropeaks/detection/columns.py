@@ -56,6 +56,8 @@ DESCRIPTIONS = {
     "angle": "Of the measured major axis, in degrees counter-clockwise from +x",
     "aperture_flux": "Flux in a circular aperture, without the background and the neighbours",
     "aperture_flux_err": "Standard error of aperture_flux",
+    "relative_size": "Measured FWHM over the PSF's at that place: 1 for a star",
+    "relative_size_err": "Standard error of relative_size",
     "rival": "What explains the peak better than a source does",
     "size": "Radius of the best profile: an angle, or else in pixels",
     "accepted": "Whether the peak is in the catalogue",
@@ -107,8 +109,10 @@ def peak_columns(
 def describe_columns(table: Any, own: dict[str, str] | None = None) -> None:
     """Give each known column of a table its description, or else a finder's `own`."""
     known = DESCRIPTIONS | (own or {})
-    for name in known.keys() & table.colnames:
-        table.columns[name].info.description = known[name]
+    for name, column in table.columns.items():
+        # The further apertures are numbered.
+        if text := known.get(name.rstrip("_0123456789") if "aperture" in name else name):
+            column.info.description = text
 
 
 def decision_meta(criterion: Criterion, decision: Decision, settings: dict[str, Any]) -> dict:
@@ -130,7 +134,11 @@ def plain(value: Any) -> Any:
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, tuple | list) and len(value) <= 2 and all(map(np.isscalar, value)):
+    if (
+        isinstance(value, tuple | list)
+        and (len(value) <= 2 or type(value) is tuple)
+        and all(map(np.isscalar, value))
+    ):
         return [plain(item) for item in value]
     if isinstance(value, ExtendedProfile):
         return repr(value)

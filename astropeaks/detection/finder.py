@@ -14,6 +14,7 @@ from astropeaks.detection.claims.verdicts import questioned, with_checked_gain
 from astropeaks.detection.columns import plain
 from astropeaks.detection.daofind.arguments import OldAttributes, old_bounds, old_name
 from astropeaks.detection.inspection import Inspection
+from astropeaks.detection.measuring import as_places
 from astropeaks.detection.observation import unpack
 from astropeaks.detection.pickles import flat_state, read_flat_state
 from astropeaks.detection.selection import Run
@@ -111,6 +112,13 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
     profile : BetaProfile, GNFWProfile or a list of them, optional
         The source before the PSF, by default a point. Each source gets one row, with the ``size``
         of its best profile and that profile's total flux. The PSF is then not learned.
+    saturation : float or Quantity, optional
+        The value of a pixel at which the detector saturates. A star that reaches it gets one row,
+        flagged `Flag.SATURATED`. By default it is the header's ``SATURATE``, or else the level at
+        which the tops of stars are flat. ``numpy.inf`` means that nothing is saturated.
+    aperture_radii : sequence of float, optional
+        In pixels. Each adds the columns ``aperture_flux_0`` and ``aperture_flux_err_0``, and so on.
+        ``meta["aperture_correction_0"]`` is the factor from there to a star's whole flux.
     workers : int, optional
         The number of threads for an image of several tiles. By default, one for each core.
     executor : concurrent.futures.Executor, optional
@@ -165,6 +173,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         sign: int = 1,
         frequency: Any = None,
         profile: Any = None,
+        saturation: Any = None,
+        aperture_radii: Any = None,
         workers: int | None = None,
         executor: Executor | None = None,
         progress_bar: bool = False,
@@ -200,6 +210,8 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
             sign=sign,
             frequency=frequency,
             profile=profile,
+            saturation=saturation,
+            aperture_radii=aperture_radii,
             workers=workers,
             executor=executor,
             progress_bar=progress_bar,
@@ -281,6 +293,40 @@ class NeymanPearsonFinder(OldAttributes, StarFinderBase):
         """
         observation = unpack(data, mask, error, wcs, polarization)
         return Inspection(Run.of(self._settings, observation, everything=True))
+
+    def measure(
+        self,
+        data: Any,
+        positions: Any,
+        mask: Any = None,
+        *,
+        error: Any = None,
+        wcs: Any = None,
+        polarization: bool | str = False,
+    ) -> QTable:
+        """Measure the fluxes at given positions, as for colours and light curves.
+
+        The positions are held. The fluxes are solved together, and with those of the image's other
+        sources. The criterion and the cuts do not apply.
+
+        Parameters
+        ----------
+        data, mask, error, wcs, polarization
+            As for `find_stars`.
+        positions : array_like of shape (n, 2), SkyCoord or Table
+            Pixels (x, y) from 0, places on the sky, or a catalogue's ``x_centroid`` and
+            ``y_centroid``.
+
+        Returns
+        -------
+        QTable
+            One row for each position, in order, with the columns of a catalogue. A flux may be
+            negative, and so is its ``snr`` then. A position that is off the image (`Flag.OUTSIDE`)
+            or wholly masked (`Flag.MASKED`) has NaN, and one given twice has `Flag.DUPLICATE`.
+        """
+        observation = unpack(data, mask, error, wcs, polarization)
+        run = Run.of(self._settings, observation, places=as_places(positions, observation.wcs))
+        return run.table(run.measured())
 
     def calibrated(
         self, data: Any, mask: Any = None, *, error: Any = None, wcs: Any = None

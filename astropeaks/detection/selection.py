@@ -19,6 +19,7 @@ from astropeaks.detection.daofind.cuts import failed_cuts, separated
 from astropeaks.detection.daofind.tables import new_table, stackable
 from astropeaks.detection.daofind.thresholds import Threshold
 from astropeaks.detection.flux import Fluxes
+from astropeaks.detection.measuring import measure_image
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.pickles import warn_if_calibration_lost
 from astropeaks.detection.polarimetry import stokes_columns
@@ -37,6 +38,7 @@ from astropeaks.engine import (
     Decision,
     Floor,
     decide,
+    encircled,
     learn,
 )
 from astropeaks.filters.profiles import GaussianProfile
@@ -71,10 +73,19 @@ class Run:
     fluxes: Fluxes
 
     @classmethod
-    def of(cls, settings: Settings, observation: Observation, everything: bool = False) -> "Run":
-        """Search an image as deep as the settings need, or for `everything` and with maps."""
+    def of(
+        cls,
+        settings: Settings,
+        observation: Observation,
+        everything: bool = False,
+        places: NDArray | None = None,
+    ) -> "Run":
+        """Search an image as deep as the settings need, or for `everything` and with maps.
+
+        With `places`, rows of x and y, the search's peaks are the measurements there instead.
+        """
         warn_if_calibration_lost(settings)
-        run = cls._once(settings, questioned(observation), everything)
+        run = cls._once(settings, questioned(observation), everything, places)
         kept = settings.calibration
         # A calibration's measured gain is another image's, and counts only if it was used there.
         if kept is not None and kept.calibration.model.gain is not None:
@@ -85,14 +96,18 @@ class Run:
         if not again:
             return replace(run, observation=observation)
         del run  # its maps would double the memory
-        return cls._once(settings, observation, everything)
+        return cls._once(settings, observation, everything, places)
 
     @classmethod
-    def _once(cls, settings: Settings, observation: Observation, everything: bool) -> "Run":
+    def _once(
+        cls, settings: Settings, observation: Observation, everything: bool, places: NDArray | None
+    ) -> "Run":
         # Whatever can be refused is refused before the search.
         criterion = _fitted(settings.criterion(), settings, observation)
         observation.factor_of(settings.peak_max, "peak_max")
-        pixels = _forced_pixels(settings.xycoords, observation.image.data.shape)
+        pixels = _forced_pixels(
+            settings.xycoords if places is None else None, observation.image.data.shape
+        )
         beam = resolve_beam(settings, observation)
         fluxes = Fluxes.of(observation, settings.frequency)
         weights = daofind.weights_for(beam.gaussian, float(settings.sigma_radius))
@@ -105,7 +120,9 @@ class Run:
         else:
             floor = criterion.floor(good_pixels(observation))
         image, kept, spread = observation.image, settings.calibration, settings.spread()
-        if settings.profiles:
+        if places is not None:
+            search = measure_image(settings, observation, beam, places)
+        elif settings.profiles:
             search = search_sizes(settings, observation, beam, floor, pixels, everything)
         elif beam.on_sky is None:
             calibration = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
@@ -144,6 +161,21 @@ class Run:
         misshapen = int(np.count_nonzero(np.any(shape, axis=0)))
         return Rows(peaks.take(keep), measures.take(keep), criterion, decision, cuts, misshapen)
 
+    def measured(self) -> Rows:
+        """Return a row for each of the peaks, which are measurements at given places."""
+        peaks, known = self.search.peaks, np.isfinite(self.search.peaks["amplitude"])
+        pixels = np.floor(np.column_stack([peaks["x"], peaks["y"]])[known] + 0.5).astype(np.int64)
+        profile, spread = self.search.calibration.model.profile, self.settings.spread()
+        some = daofind.measure(
+            self.observation, peaks[known], self.weights, profile, pixels, spread
+        )
+        measures = np.zeros(len(peaks), some.dtype)
+        for name in some.dtype.names or ():
+            measures[name] = np.nan if some.dtype[name].base.kind == "f" else 0
+        measures[known], criterion = some, Criterion.choose()
+        decision = decide(criterion, peaks["snr"], self.search.parts(peaks), self.search.survey)
+        return Rows(peaks, measures, criterion, decision, [], 0)
+
     def _at_positions(self) -> NDArray:
         """Return the peak at each entry of ``xycoords``, or else the measurement there."""
         peaks, forced = self.search.peaks, self.search.forced.copy()
@@ -176,6 +208,7 @@ class Run:
                 **self._stokes_columns(peaks),
                 **size_column(peaks, self.settings.profiles),
                 **self.fluxes.density_columns(peaks),
+                **self._later_columns(peaks),
             }
         )
         blank_unmeasured(table, peaks, self.observation, self.beam.gaussian.major)
@@ -188,6 +221,10 @@ class Run:
         unit, prior = self.observation.unit, self.settings.prior
         flux, part = self.fluxes.per_amplitude(peaks), self.search.parts(peaks)
         shared = peak_columns(peaks, part, self.search.survey, unit, flux, prior)
+        scatter = peaks["flux_scatter"].astype(float) * shared["psf_flux"]
+        shared["psf_flux_err"] = np.hypot(
+            shared["psf_flux_err"], np.where(peaks["flux_scatter"] > 0, scatter, 0)
+        )
         shared["flags"] |= suspect_flags(self.observation, peaks, self.beam.gaussian.fwhm)
         return {
             "x_centroid_err": np.array(peaks["x_err"]),
@@ -206,6 +243,16 @@ class Run:
             "aperture_flux": with_unit(peaks["aperture_flux"] * per_pixel, unit),
             "aperture_flux_err": with_unit(peaks["aperture_flux_err"] * per_pixel, unit),
         }
+
+    def _later_columns(self, peaks: NDArray) -> dict[str, Any]:
+        flux, unit = self.fluxes.per_amplitude(peaks)
+        columns = {
+            name: peaks[name].astype(float) for name in ("relative_size", "relative_size_err")
+        }
+        for n in range(len(self.settings.aperture_radii or ())):
+            for name, values in zip(("flux", "flux_err"), peaks["apertures"][:, n].T, strict=True):
+                columns[f"aperture_{name}_{n}"] = with_unit(values * flux / peaks["area"], unit)
+        return columns
 
     def _stokes_columns(self, peaks: NDArray) -> dict[str, Any]:
         if not self.observation.stokes:
@@ -256,6 +303,7 @@ def count_lost(beaten: NDArray, snr: float) -> dict[str, int]:
 
 def _psf_meta(calibration: Calibration) -> dict[str, Any]:
     model, learned = calibration.model, calibration.psf
+    radii = list(enumerate(model.aperture_radii))
     stated = "gaussian" if isinstance(model.profile, GaussianProfile) else "given"
     return {
         "psf": stated if learned is None else learned.kind,
@@ -263,6 +311,9 @@ def _psf_meta(calibration: Calibration) -> dict[str, Any]:
         "psf_varies": model.variation is not None,
         "n_psf_stars": 0 if learned is None else len(learned.stars),
         "aperture_radius": APERTURE * model.profile.fwhm,
+        "aperture_correction": 1 / encircled(model.profile, APERTURE * model.profile.fwhm),
+        **{f"aperture_radius_{n}": radius for n, radius in radii},
+        **{f"aperture_correction_{n}": 1 / encircled(model.profile, r) for n, r in radii},
         "gain": 1 / model.stated_photons if model.stated_photons else 0.0,
     }
 

@@ -20,6 +20,9 @@ CRITERIA = ("threshold", "snr", "n_spurious", "spurious_density", "fdr")
 SHARPNESS, ROUNDNESS = (0.2, 1.0), (-1.0, 1.0)
 GAUSSIAN = "gaussian"
 
+# In pixels. Each source is drawn on a stamp of this radius.
+_WIDEST_APERTURE = 300
+
 
 @dataclass(eq=False, repr=False)
 class Settings:
@@ -51,6 +54,8 @@ class Settings:
     sign: int
     frequency: Any
     profile: Any
+    saturation: Any
+    aperture_radii: Any
     workers: int | None
     executor: Any
     progress_bar: bool
@@ -80,6 +85,8 @@ class Settings:
         separation = self.min_separation = _without_pixel_unit(self.min_separation)
         if separation is not None and not (_is_number(separation) and 0 <= separation < np.inf):
             raise ValueError(f"min_separation must be >= 0 pixels and finite, not {separation!r}")
+        self.saturation = checked_level(self.saturation, "saturation", (0,))
+        self.aperture_radii = _radii(self.aperture_radii)
         check_kernel(self.kernel)
         check_prior(self.prior)
         if self.frequency is not None:
@@ -198,6 +205,18 @@ def _size(fwhm: Any) -> Any:
     if not 0 < value < np.inf:
         raise ValueError(f"fwhm must be positive and finite, not {fwhm}")
     return fwhm
+
+
+def _radii(radii: Any) -> tuple[float, ...] | None:
+    if radii is None:
+        return None
+    if isinstance(radii := _without_pixel_unit(radii), u.Quantity):
+        raise u.UnitsError(f"aperture_radii must be in pixels, not in '{radii.unit}'")
+    values = np.array(radii, object, ndmin=1).tolist()
+    if not all(_is_number(radius) and 0.5 <= radius <= _WIDEST_APERTURE for radius in values):
+        limits = f"from 0.5 to {_WIDEST_APERTURE} pixels"
+        raise ValueError(f"aperture_radii must be numbers {limits}, not {radii!r}")
+    return tuple(map(float, values))
 
 
 def _range(bounds: Any, name: str) -> tuple[float, float] | None:

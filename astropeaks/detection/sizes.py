@@ -61,6 +61,6 @@ def _best(searches: list[Search]) -> Search:
 
 
 def _sized(peaks: NDArray, template: int) -> NDArray:
-    sized = np.zeros(len(peaks), SIZED_PEAK)
-    sized[list(PEAK.names or ())], sized["template"] = peaks, template
+    sized = np.zeros(len(peaks), [*peaks.dtype.descr, ("template", "i4")])
+    sized[list(peaks.dtype.names or ())], sized["template"] = peaks, template
     return sized

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine import (
-    PEAK,
     SEAM_TOLERANCE,
     Box,
     Calibration,
@@ -19,6 +18,7 @@ from astropeaks.engine import (
     Survey,
     margin,
     merge_seams,
+    peak_dtype,
     search,
 )
 from astropeaks.numerics.parallel import Spread
@@ -123,7 +123,7 @@ def search_regions(
     pixels = np.zeros((0, 2), np.int64) if forced is None else forced
     tasks = (_task(tile, floor, pixels[tile.holds(pixels)], maps) for _, tile in tiles)
     parts, whole, areas = [], None, [0] * len(regions)
-    measured = np.zeros(len(pixels), PEAK)
+    measured = np.zeros(len(pixels), peak_dtype(regions[0].calibration.model))
     for (n, tile), found in zip(tiles, spread.map(_run, tasks, len(tiles), "tile"), strict=True):
         for peaks in (found.peaks, found.forced, found.troughs, found.beaten):
             peaks["x"] += tile.box[1].start

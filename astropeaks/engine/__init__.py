@@ -21,10 +21,10 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.rounds import SOURCE_LEVEL
 from astropeaks.engine.fitting.solver import RESOLUTION
 from astropeaks.engine.flags import Flag
-from astropeaks.engine.measuring.ideal import APERTURE
-from astropeaks.engine.measuring.peaks import PEAK
+from astropeaks.engine.measuring.ideal import APERTURE, encircled
+from astropeaks.engine.measuring.record import PEAK, peak_dtype, unmeasured
 from astropeaks.engine.model import Model
-from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, search
+from astropeaks.engine.pipeline import SEAM_TOLERANCE, Findings, Maps, margin, measure, search
 from astropeaks.engine.prepare.frame import Box, Image
 from astropeaks.engine.prepare.mosaic import has_mosaic, without_mosaic
 from astropeaks.engine.psf.width import measure_fwhm
@@ -56,13 +56,17 @@ __all__ = [
     "Reference",
     "Survey",
     "decide",
+    "encircled",
     "from_gaussian",
     "has_mosaic",
     "learn",
     "margin",
+    "measure",
     "measure_fwhm",
     "merge_seams",
+    "peak_dtype",
     "search",
     "smooth_fill",
+    "unmeasured",
     "without_mosaic",
 ]

@@ -25,7 +25,15 @@ class Flag(IntFlag):
     ELONGATED
         The shear is too high for a point source.
     FORCED
-        No peak lies at this entry of ``xycoords``, so it was measured where it stands.
+        It was measured where it stands: by ``measure``, or at an entry of ``xycoords`` that has no
+        peak.
+    DUPLICATE
+        This position was given to ``measure`` more than once. Each of its rows has the whole flux.
+    OUTSIDE
+        This position is not on the image, and its measurements are NaN.
+    DIPOLE
+        A source of the other sign and of like strength lies within 2 FWHM, as when a star has moved
+        between two images that were subtracted.
     """
 
     MASKED = 1
@@ -37,3 +45,6 @@ class Flag(IntFlag):
     EXTENDED = 64
     ELONGATED = 128
     FORCED = 256
+    DUPLICATE = 512
+    OUTSIDE = 1024
+    DIPOLE = 2048

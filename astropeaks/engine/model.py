@@ -59,6 +59,10 @@ class Model:
         What the image's stars are to tell: `psf_error` and `photon_variance`, or the profile too.
     photometry : bool
         Whether each peak's χ², shape and aperture flux are wanted.
+    aperture_radii : tuple of float
+        Of further apertures, in pixels.
+    saturation : float, optional
+        The value at which the detector saturates, in the data's unit. By default the pixels show it.
     """
 
     profile: Profile
@@ -77,6 +81,8 @@ class Model:
     learning: Literal["nothing", "errors", "profile"] = "nothing"
     skewness: float = 0.0
     photometry: bool = True
+    aperture_radii: tuple[float, ...] = ()
+    saturation: float | None = None
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths

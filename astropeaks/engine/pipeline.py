@@ -19,7 +19,10 @@ from astropeaks.engine.decision.allowance import allowed_for
 from astropeaks.engine.decision.criteria import Floor
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.rounds import SOURCE_LEVEL, finish, rim_of
-from astropeaks.engine.measuring.peaks import PEAK, all_peaks, forced_peaks, troughs_of
+from astropeaks.engine.flags import Flag
+from astropeaks.engine.measuring.held import measure_held
+from astropeaks.engine.measuring.peaks import all_peaks, forced_peaks, troughs_of
+from astropeaks.engine.measuring.record import peak_dtype, unmeasured
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, Image, prepare
 from astropeaks.engine.rivals.names import NONE
@@ -109,14 +112,7 @@ def search(
     whole : bool
         Whether the margin is reported too, although its outer rim is rough.
     """
-    _keep_memory()
-    if calibration.fit is not None and calibration.fit.model.polarity == model.polarity:
-        frame = calibration.fit.frame.with_core(image.core)
-        fit = calibration.fit.continued(frame, model, calibration.filter)
-    else:
-        frame = calibration.frame or prepare(image, model, calibration.noisy or None)
-        fit = Fit(frame.with_core(image.core), model, calibration.filter)
-    finish(fit)
+    fit = _fitted(image, model, calibration)
     if whole:
         fit.frame = fit.frame.with_core(None)
     frame, roughness = fit.frame, _roughness(image, fit)
@@ -124,10 +120,7 @@ def search(
     peaks, troughs = all_peaks(fit, least), _troughs(fit, least)
 
     def finished(peaks: NDArray, sign: float = 1.0) -> NDArray:
-        peaks = allowed_for(peaks, roughness, sign)
-        for name in ("amplitude", "aperture_flux"):
-            peaks[name] *= model.polarity if sign > 0 else 1.0
-        return peaks
+        return _signed(allowed_for(peaks, roughness, sign), model.polarity if sign > 0 else 1.0)
 
     inside = _in_core(peaks, frame, 0.0)
     wanted = _in_core(peaks, frame, SEAM_TOLERANCE * model.profile.fwhm) & (peaks["snr"] > -np.inf)
@@ -136,17 +129,58 @@ def search(
         int(np.count_nonzero(~fit.bad[frame.core])),
         int(np.count_nonzero(inside & (peaks["snr"] >= SOURCE_LEVEL))),
         calibration.for_parts(),
-        np.zeros(0, PEAK) if forced is None else finished(forced_peaks(fit, forced)),
+        np.zeros(0, peak_dtype(model)) if forced is None else finished(forced_peaks(fit, forced)),
         finished(troughs, -1.0),
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
         _maps(fit, roughness) if maps else None,
     )
 
 
+def measure(image: Image, calibration: Calibration, places: NDArray) -> NDArray:
+    """Return a PEAK for each row of x and y, with the positions held and the fluxes solved together.
+
+    The image's other sources are found and solved with them. A place that is not on the image, or
+    has only masked pixels about it, gets NaN and a flag.
+    """
+    peaks, size = (
+        unmeasured(places, Flag.FORCED | Flag.OUTSIDE, calibration.model),
+        image.data.shape[::-1],
+    )
+    if not (inside := np.all((places >= -0.5) & (places <= np.subtract(size, 0.5)), axis=1)).any():
+        return peaks
+    fit = _fitted(image, calibration.model, calibration)
+    roughness, padded = _roughness(image, fit), places[inside] + fit.frame.pad
+    found = allowed_for(measure_held(fit, padded[:, 0] + 1j * padded[:, 1]), roughness)
+    peaks[inside] = _signed(found, calibration.model.polarity)
+    peaks["x"], peaks["y"] = places.T
+    return peaks
+
+
+def _fitted(image: Image, model: Model, calibration: Calibration) -> Fit:
+    """Go on with the fit that the calibration began, or else begin one, and bring it to its end."""
+    _keep_memory()
+    if calibration.fit is not None and calibration.fit.model.polarity == model.polarity:
+        frame = calibration.fit.frame.with_core(image.core)
+        fit = calibration.fit.continued(frame, model, calibration.filter)
+    else:
+        frame = calibration.frame or prepare(image, model, calibration.noisy or None)
+        fit = Fit(frame.with_core(image.core), model, calibration.filter)
+    finish(fit)
+    return fit
+
+
+def _signed(peaks: NDArray, polarity: float) -> NDArray:
+    for name in ("amplitude", "aperture_flux"):
+        peaks[name] *= polarity
+    if "apertures" in (peaks.dtype.names or ()):
+        peaks["apertures"][..., 0] *= polarity
+    return peaks
+
+
 def _troughs(fit: Fit, least: float) -> NDArray:
     """Return the minima of the residual as if they were peaks, if everything is wanted."""
     if least > -np.inf or not (fit.frame.noisy or fit.frame.error is not None):
-        return np.zeros(0, PEAK)
+        return np.zeros(0, peak_dtype(fit.model))
     troughs = troughs_of(fit, least)
     return troughs.compress(_in_core(troughs, fit.frame, 0.0) & (troughs["snr"] > -np.inf))
 
@@ -182,6 +216,11 @@ def _maps(fit: Fit, roughness: Roughness) -> Maps:
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
     noise, signed = fit.background.noise.copy(), scale * fit.model.polarity
     noise[frame.inner] *= roughness.image(frame.shape)
-    images = fit.background.detect(fit.filter.apply(fit.residual + fit.light)), fit.filtered, noise, fit.residual
+    images = (
+        fit.background.detect(fit.filter.apply(fit.residual + fit.light)),
+        fit.filtered,
+        noise,
+        fit.residual,
+    )
     scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
     return Maps(*(np.where(fit.bad[frame.core], np.nan, image) for image in scaled))

@@ -37,6 +37,8 @@ class Reference:
             gain=kept.model.gain if given.gain is None else given.gain,
             rivals=given.rivals,
             sign=given.sign,
+            aperture_radii=given.aperture_radii,
+            saturation=given.saturation,
         )
         # A cut-out may be too small to show that it has noise.
         frames = prepared_windows(image, model, kept.noisy or None)

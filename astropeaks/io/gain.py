@@ -1,4 +1,4 @@
-"""The electrons that one unit of an image stands for, as its header states them."""
+"""What a header states of its detector: the electrons to a unit, and where it saturates."""
 
 import math
 from collections.abc import Mapping
@@ -24,6 +24,11 @@ def header_gain(header: Mapping[str, Any], unit: u.UnitBase | None) -> float | N
     is_setting = _INDI in str(header.get("COMMENT", ""))
     keywords = tuple(name for name in _KEYWORDS if not (is_setting and name == "GAIN"))
     return _first_positive(header, keywords) if is_raw else None
+
+
+def header_saturation(header: Mapping[str, Any]) -> float | None:
+    """Return the level of saturation, or None."""
+    return _first_positive(header, ("SATURATE", "SATLEVEL", "SATURATA"))
 
 
 def _first_positive(header: Mapping[str, Any], keywords: tuple[str, ...]) -> float | None:

@@ -54,8 +54,15 @@ def dashes(rng, count=150, length=5, angle=30, charges=(60, 600)):
         x, y = rng.uniform(10, SIZE - 11, 2)
         along = x + 1j * y + steps * np.exp(1j * np.radians(angle))
         (u, i), (v, j) = np.modf(along.real), np.modf(along.imag)
-        for row, column, share in ((0, 0, (1 - u) * (1 - v)), (0, 1, u * (1 - v)), (1, 0, (1 - u) * v), (1, 1, u * v)):
-            np.add.at(image, (j.astype(int) + row, i.astype(int) + column), share * charge / len(steps))
+        for row, column, share in (
+            (0, 0, (1 - u) * (1 - v)),
+            (0, 1, u * (1 - v)),
+            (1, 0, (1 - u) * v),
+            (1, 1, u * v),
+        ):
+            np.add.at(
+                image, (j.astype(int) + row, i.astype(int) + column), share * charge / len(steps)
+            )
     return image
 
 

@@ -62,7 +62,9 @@ class Stars(NamedTuple):
         return np.minimum(_MERGED * self.counted, _MOST_MERGED * self.seen)
 
 
-def count_stars(sources: NDArray, noise: NDArray, frame: Frame, fwhm: float, each: float) -> tuple[NDArray, NDArray]:
+def count_stars(
+    sources: NDArray, noise: NDArray, frame: Frame, fwhm: float, each: float
+) -> tuple[NDArray, NDArray]:
     """Return `Stars.counted` and `Stars.density`, from a list of stars and the noise at each."""
     (amplitude, x, y), mesh = sources.T, frame.mesh
     cells = mesh.at(np.arange(frame.cell_share.size).reshape(mesh.shape), x, y)

@@ -125,7 +125,14 @@ class Background:
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
         if model.kernel is None and model.rivals:
             quiet = float(np.percentile(self.frame.mesh.centres(self._last.map), 10))
-            self.weights = local_weights(filtered, quiet, self.frame, filter_.channels, filter_.fwhm, self.faint_stars.starry(self._last.map, self.frame.mesh, filter_.source_power))
+            self.weights = local_weights(
+                filtered,
+                quiet,
+                self.frame,
+                filter_.channels,
+                filter_.fwhm,
+                self.faint_stars.starry(self._last.map, self.frame.mesh, filter_.source_power),
+            )
         if (local := self.weights) is not None:
             trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
         _skip_misfits(trusted, filtered, first * np.float32(filter_.height_noise), sources, sizes)
@@ -161,7 +168,9 @@ class Background:
             return
         assert self._last is not None
         rms, mesh = self._last.map, frame.mesh
-        counted, density = count_stars(sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each)
+        counted, density = count_stars(
+            sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each
+        )
         if frame.noisy and counted.any():
             stars = Stars(counted, counted, density)
             share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * stars.crowding)

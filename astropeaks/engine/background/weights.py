@@ -149,7 +149,9 @@ def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) 
     """Return the ten products of the channels, and the count of pixels, on each cell's ring."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((11, rows + gap, columns)), np.zeros((15, bad.shape[1]), np.float32)
-    _sum_products(filtered, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells)
+    _sum_products(
+        filtered, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
+    )
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
     rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
@@ -188,7 +190,12 @@ def _sum_products(
                 a, b, c, d = _channels_at(image, y, n, step, source)
                 x = np.uint64(n + step)
                 good = np.float32(not bad[y, x])
-                lines[0, x], lines[1, x], lines[2, x], lines[3, x] = a * good, b * good, c * good, d * good
+                lines[0, x], lines[1, x], lines[2, x], lines[3, x] = (
+                    a * good,
+                    b * good,
+                    c * good,
+                    d * good,
+                )
                 sums[10, x] += good
             for k in range(10):
                 p, q = _ROWS[k], _COLUMNS[k]

@@ -16,6 +16,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
 from astropeaks.engine.rivals.surroundings import Neighbours, Surroundings, surroundings_of
 from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.neighbours import pairs_within
 
 # Before any is found, cosmic rays are taken to be rarer than stars by this cost.
 _FIRST_ODDS = 6.0
@@ -121,16 +122,20 @@ class Fit:
         """Empty the residual's gaps, in which the sources have left their negatives."""
         blank(self.residual, self.bad)
 
-    def refilter(self, exact: bool) -> None:
-        """Fill the residual's gaps and filter it. Unless `exact`, edges are merely reflected."""
+    def fill_gaps(self, exact: bool) -> None:
+        """Fill the residual's gaps. Unless `exact`, edges are merely reflected."""
         frame = replace(self.frame, bad=self.bad)
         if self._is_filled and not self.filter.spectrum.is_white:
             # From where the fit left them: a step at their rim would be fitted, and then grow.
             refill(self.residual, frame, self.filter, self.model)
         else:
             fill(self.residual, frame, self.filter, self.model, exact)
-        self.plain, self._is_filled = self.filter.apply(self.residual), exact
-        self._detected = None
+        self._is_filled = exact
+
+    def refilter(self, exact: bool) -> None:
+        """Fill the residual's gaps, and filter it."""
+        self.fill_gaps(exact)
+        self.plain, self._detected = self.filter.apply(self.residual), None
 
     @property
     def filtered(self) -> NDArray:
@@ -152,6 +157,16 @@ class Fit:
         self._charges = np.r_[self._charges, self.residual.flat[pixels] + self.light.flat[pixels]]
         self.bad = self.bad.copy() if self.bad is self.frame.bad else self.bad
         self.bad.flat[pixels], self.residual.flat[pixels] = True, 0.0
+
+    def release_saturated(self, places: NDArray, reach: float) -> NDArray:
+        """Stop subtracting the saturated stars under some places x + iy, and say which those are."""
+        on_top = np.zeros(len(places), bool)
+        if self.tops is not None:
+            radii = np.maximum(self.tops.radius, reach)
+            star, place, _ = pairs_within(places_of(self.saturated) + 1e-9, radii, places)
+            self.saturated, on_top[place] = self.saturated.copy(), True
+            self.saturated[star, 0] *= 1e-9
+        return on_top
 
     def neighbours(self) -> Neighbours:
         """Return the fitted points, and then the saturated stars."""

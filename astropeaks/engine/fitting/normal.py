@@ -78,14 +78,17 @@ class Normal:
         return np.fmax(aa - explained, 1 / self.blocks.diagonal[:, 0, 0])
 
 
-def normal_equations(pixels: Pixels, template: Template, sources: NDArray) -> Normal:
-    """Linearise the model about some sources, which `pixels.white` is without."""
+def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held: NDArray) -> Normal:
+    """Linearise the model about some sources, which `pixels.white` is without.
+
+    `held` says which of them may not move.
+    """
     shape, places = template.shape, places_of(sources)
     rows, sums = _weighted_rows(pixels, template, sources)
     diagonal = sums[:, :3].copy()
     # A source under a mask is known to be no brighter than a thousand times the noise.
     diagonal[:, 0, 0] += 1e-6 * sums[:, 6, 0]
-    shift = (STRIDE * shape.profile.fwhm * sources[:, 0]) ** -2
+    shift = np.where(held, 1e9 * sums[:, 6, 0], (STRIDE * shape.profile.fwhm * sources[:, 0]) ** -2)
     diagonal[:, 1, 1] += shift
     diagonal[:, 2, 2] += shift
     link = max(_LINK_FWHM * shape.profile.widths[0], _LINK_BOXES * shape.half)

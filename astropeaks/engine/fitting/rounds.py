@@ -96,7 +96,9 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     old, new = sources[changed], sources[changed]
     old[is_new[changed], 0] = new[is_hit[changed], 0] = 0.0
     solver.replace(old, new)
-    sources = _solved(fit, solver, sources[~is_hit], Bar(*(part[~is_hit] for part in bar)), is_new[~is_hit])
+    sources = _solved(
+        fit, solver, sources[~is_hit], Bar(*(part[~is_hit] for part in bar)), is_new[~is_hit]
+    )
     is_kept = sources[:, 0] != 0
     fit.sources, fit.n_tested = sources[is_kept], int(np.count_nonzero(is_kept & ~is_new[~is_hit]))
     fit.odds = odds_of(len(fit.sources), len(fit.hits))

@@ -33,6 +33,10 @@ _DAMPING = 0.002
 _RIVALRY = 0.05
 
 
+# The bar of a source that is held: it stays where it is, whatever the sign of its amplitude.
+HELD = -np.inf
+
+
 class Bar(NamedTuple):
     """What each source must show to stay: an S/N, over a rival's height and with its variance."""
 
@@ -67,10 +71,11 @@ class Solver:
             if not len(active):
                 break
             old = sources[active]
-            normal = normal_equations(self.pixels, self.template, old)
-            new, gain = self._stepped(old, normal)
             own = Bar(*(part[active] for part in bar))
-            snr = self._snr(new, normal, own)
+            held = own.snr == HELD
+            normal = normal_equations(self.pixels, self.template, old, held)
+            new, gain = self._stepped(old, normal, held)
+            snr = np.where(held, np.inf, self._snr(new, normal, own))
             # The neighbours of a source that is dropped need one more step.
             if step < _STEPS - 1:
                 fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
@@ -89,13 +94,13 @@ class Solver:
         noise = nearest(self.pixels.noise, places_of(new))
         self.template.redraw_white(self.pixels.white, old, new, noise)
 
-    def _stepped(self, old: NDArray, normal: Normal) -> tuple[NDArray, NDArray]:
+    def _stepped(self, old: NDArray, normal: Normal, held: NDArray) -> tuple[NDArray, NDArray]:
         """Return the sources after one step, and the χ² by which each has moved."""
         blocks, (one, other, _) = normal.blocks, normal.pairs
         overlap = np.bincount(one, normal.correlation**2, len(old))
         damped = blocks.diagonal * (1 + _DAMPING * overlap[:, None, None] * np.eye(3))
         step = np.nan_to_num(blocks._replace(diagonal=damped).solve(normal.gradient))
-        change = step / old[:, :1]
+        change = step / np.where(held, np.inf, old[:, 0])[:, None]
         length = np.hypot(change[:, 1], change[:, 2]) / (STRIDE * self.template.shape.profile.fwhm)
         # An amplitude keeps its sign; one that would not is soon dropped.
         share = 1 / np.maximum(np.maximum(length, change[:, 0] / -0.8), 1.0)
@@ -128,6 +133,7 @@ class Solver:
         (one, other, _), places = normal.pairs, places_of(sources)
         least = RESOLUTION * self.template.shape.profile.fwhm
         fails[one[np.abs(places[one] - places[other]) < max(least, 1.0)]] = True
+        fails &= snr < np.inf
         is_weaker = (snr[other] < snr[one]) | ((snr[other] == snr[one]) & (other < one))
         fails[one[fails[other] & is_weaker & (np.abs(normal.correlation) > _RIVALRY)]] = False
         return fails

@@ -25,7 +25,6 @@ class IdealSource:
 
     photons: float  # the variance that they give the amplitude
     photon_shift: NDArray  # that of x and y, times the squared amplitude
-    aperture_noise: float  # the rms of the background in the aperture, over that of an amplitude
     fwhm_per_sigma: float  # its FWHM over the σ of its adaptive moments
 
 
@@ -52,11 +51,34 @@ def _ideal_source(shape: Shape) -> IdealSource:
         0
     ]
     per_sigma = profile.fwhm / (xx * yy - xy**2) ** 0.25 if peak > 0 else FWHM_PER_SIGMA
-    return IdealSource(photons, np.array(shift), _aperture_noise(profile, filter_), per_sigma)
+    return IdealSource(photons, np.array(shift), per_sigma)
 
 
-def _aperture_noise(profile: Profile, filter_: Filter) -> float:
-    radius = APERTURE * profile.fwhm
+def aperture_shares(x: NDArray, y: NDArray, radius: float, half: int = 0) -> NDArray:
+    """Return the share of each pixel that is in a circle, on the stamps about some positions."""
+    steps = np.arange(-(half := max(half, int(radius + 1))), half + 1, dtype=np.float32)
+    dx, dy = (steps - (axis - np.floor(axis + 0.5)).astype(np.float32)[:, None] for axis in (x, y))
+    # The rim is taken to be straight, which adds a twelfth to the squared radius.
+    rim = np.float32(np.sqrt(max(radius**2 - 1 / 12, 0)) + 0.5)
+    return np.clip(rim - np.sqrt(dx[:, None] ** 2 + dy[..., None] ** 2), 0, 1)
+
+
+@lru_cache(maxsize=32)
+def encircled(profile: Profile, radius: float) -> float:
+    """Return the share of a source's flux that is within a radius, in pixels."""
+    # A third of a pixel off the middle, as is typical.
+    shares = aperture_shares(np.array([0.3]), np.array([0.3]), radius)[0]
+    offsets = np.arange(len(shares)) - len(shares) // 2 - 0.3
+    return float(np.sum(shares * profile.on_grid(offsets, offsets)) / profile.area)
+
+
+def aperture_noise(fit: Fit, radius: float) -> float:
+    """Return the rms of the background in an aperture, over that of an amplitude."""
+    return _aperture_noise(fit.filter, radius)
+
+
+@lru_cache(maxsize=32)
+def _aperture_noise(filter_: Filter, radius: float) -> float:
     size = int(fft.next_fast_len(int(max(*filter_.kernel.shape, 5 * radius)) + 1, real=True))
     q = np.maximum(np.hypot(*wavenumbers(size)), 1e-6)
     power = filter_.spectrum(np.maximum(q, 2 * np.pi / size))

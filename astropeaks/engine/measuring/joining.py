@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.rivals.blends import LEAST_CREST, Points, are_pieces, crests_of, asymmetry, hosts_of, roots_of, summits_of
+from astropeaks.engine.rivals.blends import (
+    LEAST_CREST,
+    Points,
+    are_pieces,
+    asymmetry,
+    crests_of,
+    hosts_of,
+    roots_of,
+    summits_of,
+)
 from astropeaks.engine.rivals.names import BLEND, GALAXY
 from astropeaks.numerics.interpolation import summits
 from astropeaks.numerics.shrinkage import ramp
@@ -55,14 +64,18 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     host, is_shoulder = hosts_of(peaks, points, fwhm, filter_.metric)
     # Only a detector's own pixels are quiet enough to show a summit without the filter.
     is_plateau = np.zeros(len(judged), bool)
-    crowding = fit.frame.mesh.at(ramp(fit.background.faint_stars.density, *_PACKED), peaks.place.real, peaks.place.imag)
+    crowding = fit.frame.mesh.at(
+        ramp(fit.background.faint_stars.density, *_PACKED), peaks.place.real, peaks.place.imag
+    )
     is_close = (host >= 0) & (np.abs(peaks.place - points.place[host]) < _COMPANION * filter_.fwhm)
     tested = np.flatnonzero((host >= 0) & ~is_shoulder | (crowding > 0) & ~is_close)
     if fit.model.artefacts and len(tested):
         some = Points(*(part[tested] for part in peaks))
         lack = LEAST_CREST - crests_of(fit.residual + fit.light, some, fit.model.profile)
         is_shoulder[tested] |= (lack > 0) & (host[tested] >= 0)
-        is_plateau[tested] = (lack * crowding[tested] > 4 * LEAST_CREST * (1 - crowding[tested])) & ~is_close[tested]
+        is_plateau[tested] = (
+            lack * crowding[tested] > 4 * LEAST_CREST * (1 - crowding[tested])
+        ) & ~is_close[tested]
     # The saturated stars follow the fitted ones, and are no pieces.
     is_shoulder &= (judged < len(fit.sources)) | ~is_source[judged]
     parent, lost = np.full(len(readings), -1), np.zeros(len(readings), bool)
@@ -76,18 +89,19 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     )
     lost[judged[is_plateau & ((judged < len(fit.sources)) | ~is_source[judged])]] = True
     readings["lost"][lost], readings["rival"][lost] = 1, BLEND
-    readings["rival"][pieces.piece[np.bincount(pieces.source, minlength=1)[pieces.source] > 1]] = (
-        GALAXY
-    )
-    _join(fit, readings, pieces)
+    joined = Pieces(*(part[pieces.share > 0] for part in pieces))
+    is_galaxy = np.bincount(joined.source, minlength=1)[joined.source] > 1
+    readings["rival"][joined.piece[is_galaxy]] = GALAXY
+    _join(fit, readings, joined)
     return pieces
 
 
 def _shares(readings: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:
     size = np.abs(readings["subtracted"])
     others = np.bincount(source, size[piece], len(size))[source]
-    share = ramp(others / (others + size[source]), *_JOINED) * (source < n_fitted)
-    return Pieces(piece[share > 0], source[share > 0], share[share > 0])
+    share = ramp(others / (others + size[source]), *_JOINED)
+    is_point = source < n_fitted
+    return Pieces(piece[is_point], source[is_point], share[is_point])
 
 
 def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:

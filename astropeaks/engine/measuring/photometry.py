@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.measuring.ideal import APERTURE
+from astropeaks.engine.measuring.ideal import APERTURE, aperture_shares
 from astropeaks.engine.measuring.joining import Pieces
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 from astropeaks.numerics.interpolation import nearest
@@ -21,17 +21,22 @@ _LEAST_SHAPED, _SHAPE_REACH = 3.0, 3.0
 # Stamps are made for this many pixels at a time, which keeps them in the cache.
 _CHUNK_PIXELS = 2**17
 
-PHOTOMETRY = np.dtype(
-    [(name, "f8") for name in ("chi2", "own_share", "aperture", "aperture_light", "xx", "xy", "yy")]
-)
+_FIELDS = [
+    (name, "f8") for name in ("chi2", "own_share", "aperture", "aperture_light", "xx", "xy", "yy")
+]
 
 
 def photometry(
     fit: Fit, white: NDArray, readings: NDArray, rows: NDArray, pieces: Pieces
 ) -> NDArray:
     """Measure some `rows` of the readings, in which the fitted sources come first."""
-    half = int(_SHAPE_REACH * fit.model.profile.widths[0]) + 1
-    out, step = np.full((len(rows), 7), np.nan), max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1)
+    pieces = Pieces(*(part[pieces.share > 0] for part in pieces))
+    radii = fit.model.aperture_radii
+    half = int(max([_SHAPE_REACH * fit.model.profile.widths[0], *radii])) + 1
+    out, step = (
+        np.full((len(rows), len(_FIELDS) + len(radii)), np.nan),
+        max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1),
+    )
     for start in range(0, len(rows), step):
         some = rows[start : start + step]
         _measure(
@@ -42,7 +47,7 @@ def photometry(
             half,
             out[start : start + step],
         )
-    return out.view(PHOTOMETRY)[:, 0]
+    return out.view([*_FIELDS, ("apertures", "f8", (len(radii),))])[:, 0]
 
 
 def _models(fit: Fit, readings: NDArray, rows: NDArray, pieces: Pieces) -> tuple[NDArray, NDArray]:
@@ -87,8 +92,12 @@ def _measure(
     _sum_pixels(*pixels, fit.residual, scales, places, star, own, out)
     noise = nearest(pixels.noise, peaks["x"] + 1j * peaks["y"])
     clear = np.flatnonzero(peaks["detector"] > _LEAST_SHAPED * noise)
-    spots = match_ellipses(own[clear], x[clear], y[clear], (fwhm / FWHM_PER_SIGMA) ** 2, 0.8 * half)
-    out[clear, 4:] = np.where(spots[:, 2:3] != 0, spots[:, 3:], np.nan)
+    for n, radius in enumerate(fit.model.aperture_radii, len(_FIELDS)):
+        shares = aperture_shares(peaks["x"], peaks["y"], radius, half)
+        out[:, n] = peaks["sign"] * np.einsum("nij,nij->n", shares, own)
+    reach = 0.8 * (int(_SHAPE_REACH * fit.model.profile.widths[0]) + 1)
+    spots = match_ellipses(own[clear], x[clear], y[clear], (fwhm / FWHM_PER_SIGMA) ** 2, reach)
+    out[clear, 4:7] = np.where(spots[:, 2:3] != 0, spots[:, 3:], np.nan)
 
 
 @compiled

@@ -39,18 +39,27 @@ _OWN_GROUND = 0.9
 _LEASH = 0.3
 
 
+def places_read(readings: NDArray) -> NDArray:
+    """Return the positions of readings as x + iy."""
+    return readings["x"] + 1j * readings["y"]
+
+
 def as_sources(readings: NDArray) -> NDArray:
     """Return readings as a list of signed amplitudes, x and y."""
     return np.column_stack([readings["sign"] * readings["detector"], readings["x"], readings["y"]])
 
 
-def read_fitted(fit: Fit, white: NDArray) -> NDArray:
-    """Measure each fitted point in the filtered residual, with itself put back."""
+def read_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
+    """Measure each fitted point in the filtered residual, with itself put back.
+
+    The first `n_held` are measured where they stand, and the rest at their summits.
+    """
     sources, readings = fit.sources, _new(fit.sources)
     readings["subtracted"] = sources[:, 0]
     if not len(sources):
         return readings
-    normal = normal_equations(fit.pixels(white), fit.template, sources)
+    held = np.arange(len(sources)) < n_held
+    normal = normal_equations(fit.pixels(white), fit.template, sources, held)
     own, seen = np.einsum("npp->np", normal.blocks.diagonal), np.maximum(normal.coverage, 1e-6)
     costs = np.maximum(np.einsum("npp->np", normal.covariance) * own / seen, 1.0)
     readings["amplitude_cost"], readings["x_cost"], readings["y_cost"] = costs.T
@@ -65,6 +74,7 @@ def read_fitted(fit: Fit, white: NDArray) -> NDArray:
     left = (
         summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
     )
+    left[held, 1:3] = 0
     _climb(readings, np.abs(sources[:, 0]) * response, left, 1 / costs[:, 0], fit.filter)
     return readings
 

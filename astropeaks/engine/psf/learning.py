@@ -187,7 +187,12 @@ def _with_features(table: NDArray, kind: str, stack: Stack, core: float) -> tupl
 
 
 def _with_far_features(
-    table: NDArray, stack: Stack, candidates: Candidates, stars: NDArray, skies: NDArray, core: float
+    table: NDArray,
+    stack: Stack,
+    candidates: Candidates,
+    stars: NDArray,
+    skies: NDArray,
+    core: float,
 ) -> NDArray:
     """Add the rings and spikes beyond the stack, as far out as the stars could show them."""
     step, middle = stack.oversampling, len(table) // 2

@@ -114,7 +114,10 @@ def far_features(
     for axis, name in ((1, "y"), (2, "x")):
         # A shift to the star's own place, between the nearest pixel and the next.
         shift = (stars[name] - np.floor(stars[name] + 0.5)).astype(np.float32)[:, None, None]
-        low, middle, high = (np.moveaxis(np.moveaxis(stamps, axis, 0)[k : k + 2 * half + 1], 0, axis) for k in range(3))
+        low, middle, high = (
+            np.moveaxis(np.moveaxis(stamps, axis, 0)[k : k + 2 * half + 1], 0, axis)
+            for k in range(3)
+        )
         stamps = middle + np.abs(shift) * (np.where(shift > 0, high, low) - middle)
     left = stamps - (skies[:, None, None] + model).astype(np.float32)
     # No star may weigh so much that its own neighbours come through.

@@ -154,7 +154,9 @@ def are_pieces(
     brighter = 1 - np.searchsorted(np.sort(size), size) / (count + 1)
     # Galaxies are no more common in a crowd, so their share there is less.
     sparse = 1 / (1 + (chance / _CROWDED) ** 2)
-    extended = _extended_share(members[summits], (chance * (1 - brighter))[summits], sparse[summits])
+    extended = _extended_share(
+        members[summits], (chance * (1 - brighter))[summits], sparse[summits]
+    )
     extended, as_star = extended * sparse[hosts], 2 * chance[hosts] * brighter[is_shoulder]
     # The PSF's error may be on one side only, but is faint.
     ratio = size[is_shoulder] / size[hosts] / psf_error

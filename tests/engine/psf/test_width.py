@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from astropeaks.engine.psf.width import measure_fwhm
 from astropy.io import fits
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.detection.observation import unpack
+from astropeaks.engine.psf.width import measure_fwhm
 from astropeaks.simulation import gaussian_field
 from tests.detection.starfields import draw, field, found, gaussian, moffat, noise
 
