@@ -11,12 +11,13 @@ from astropeaks.engine.background.spectrum import measure_spectrum
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter, build_filter
 from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.rounds import grow, update_background
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
 from astropeaks.engine.prepare.grain import Grain
 from astropeaks.engine.prepare.windows import sample_windows
-from astropeaks.engine.psf.errors import photon_variance, psf_error
+from astropeaks.engine.psf.errors import psf_error
 from astropeaks.engine.psf.learning import Psf, learn_psf, psf_stars
 from astropeaks.engine.psf.stars import fitted_stars, raw_stars
 from astropeaks.filters.profiles import GaussianProfile

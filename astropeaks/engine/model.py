@@ -45,6 +45,8 @@ class Model:
         How the source changes over the image.
     psf_error : float
         The rms of what is left when a source is subtracted, as a share of its amplitude.
+    drift : float
+        The share by which the width may have changed since the profile was learned.
     gain : float, optional
         Photons to a unit of the data, for the stated errors. By default they follow the next.
     photon_variance : float
@@ -74,6 +76,7 @@ class Model:
     diffuse: bool = False
     variation: Variation | None = None
     psf_error: float = DEFAULT_PSF_ERROR
+    drift: float = 0.0
     gain: float | None = None
     photon_variance: float = 0.0
     rivals: bool = True
@@ -105,6 +108,11 @@ class Model:
     def polarity(self) -> int:
         """The factor on the image that makes peaks of what is sought."""
         return self.sign or 1
+
+    @property
+    def width_error(self) -> float:
+        """The share by which a star may be narrower or wider than the profile."""
+        return float(np.hypot(self.drift, min(self.psf_error, DEFAULT_PSF_ERROR / 2)))
 
     @property
     def stated_photons(self) -> float:

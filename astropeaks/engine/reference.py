@@ -13,6 +13,9 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Image
 from astropeaks.filters.profiles import GaussianProfile
 
+# The seeing of a night changes by about this share. A third of it is left of a star's peak.
+_DRIFT = 0.12
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -37,6 +40,8 @@ class Reference:
             gain=kept.model.gain if given.gain is None else given.gain,
             rivals=given.rivals,
             sign=given.sign,
+            drift=_DRIFT,
+            psf_error=max(kept.model.psf_error, _DRIFT / 3),
             aperture_radii=given.aperture_radii,
             saturation=given.saturation,
         )

@@ -39,6 +39,7 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     if not (fit.model.rivals and fit.model.artefacts and len(peaks)):
         return Cosmics(is_hit, np.zeros(0, np.intp))
     shoulders = hits.shoulders_of(central_stamp(profile, 1))
+    shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.width_error) ** -2
     shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
     half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
     is_sharp, some = _suspects(fit, peaks, is_fitted, shoulders, half)
@@ -48,11 +49,11 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
     tested = Cutouts(*(part[sharp] for part in cutouts))
     struck = hits.pixels_of_hits(tested, shoulders)
-    wins = (hits.hit_evidence(tested) > odds) & struck.any(axis=(1, 2))
+    wins = (hits.hit_evidence(tested, fit.model.width_error) > odds) & struck.any(axis=(1, 2))
     # Even if it is a hit, or its brightest pixels alone would be masked, and the rest be stars.
-    evidence, lines = track_evidence(tested, profile.fwhm, odds)
+    evidence, lines = track_evidence(tested, profile.widths[1], odds)
     is_hit[some[sharp]] = wins | (evidence > 0)
-    masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm)
+    masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm, fit.model.width_error)
     masked[sharp[wins]] = struck[wins]
     stamp, row, column = np.nonzero(masked)
     places = middles[stamp] + (column - half) + 1j * (row - half)

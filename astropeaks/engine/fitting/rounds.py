@@ -1,5 +1,7 @@
 """One round of a fit: measure the background, add the peaks that stand out of it, and solve."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from astropeaks.engine.filtering.partial import touch_gap
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.cosmics import find_cosmics, odds_of
 from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.normal import STRIDE, coverage_of
 from astropeaks.engine.fitting.solver import RESOLUTION, Bar, Solver
 from astropeaks.engine.rivals.contest import judge, misfit_of
@@ -52,6 +55,10 @@ def finish(fit: Fit) -> None:
     thousands = fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 1000
     for level in levels:
         update_background(fit, exact=True)
+        if fit.model.photon_variance and fit.background.faint_stars.crowding.any():
+            # Companions that were not yet fitted passed for the noise of photons.
+            least = min(photon_variance([fit]) or np.inf, fit.model.photon_variance)
+            fit.model = replace(fit.model, photon_variance=least)
         added = grow(fit, level, exact=True)
         if level == SOURCE_LEVEL and added <= max(thousands, _SETTLED * len(fit.sources)):
             break

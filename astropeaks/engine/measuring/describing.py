@@ -79,12 +79,7 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
         sums = photometry(fit, white, every, rows[measured], pieces)
         _add_photometry(peaks, measured, fit, sums, np.maximum(confused, noise)[measured])
         flags[_add_sizes(peaks, fit, peak)] |= Flag.EXTENDED
-        fitted = np.flatnonzero(readings["subtracted"][rows < len(fit.sources)])
-        factor, variance = (
-            (part[rows[fitted]] for part in flux_corrections(fit)) if len(fitted) else (1, 0)
-        )
-        peaks["area"][fitted] *= factor
-        peaks["flux_scatter"][fitted] = np.sqrt(variance)
+        _correct_fluxes(peaks, fit, every, rows, pieces)
 
     weakened = (peaks["snr"] < 0.9 * peaks["bare_snr"]) & (readings["detector"] > 0)
     flags[weakened] |= Flag.NEAR_BRIGHT
@@ -137,6 +132,16 @@ def _add_photometry(peaks: NDArray, rows: NDArray, fit: Fit, sums: NDArray, nois
         photons = np.maximum(flux, 0) * fit.model.stated_photons / scale
         error = np.sqrt((aperture_noise(fit, radius) * noise) ** 2 + photons)
         peaks["apertures"][rows, n] = np.column_stack([flux, error]) * scale
+
+
+def _correct_fluxes(peaks: NDArray, fit: Fit, every: NDArray, rows: NDArray, pieces: Pieces) -> None:
+    fitted = np.flatnonzero(every["subtracted"][rows[rows < len(fit.sources)]])
+    if len(fitted):
+        own = every[: len(fit.sources)]
+        amplitudes = own["detector"] / local_scales(fit, own["x"], own["y"])[0]
+        factor, variance = flux_corrections(fit, amplitudes, pieces)
+        peaks["area"][fitted] *= factor[rows[fitted]]
+        peaks["flux_scatter"][fitted] = np.sqrt(variance[rows[fitted]])
 
 
 def _add_sizes(peaks: NDArray, fit: Fit, sharpness: NDArray) -> NDArray:

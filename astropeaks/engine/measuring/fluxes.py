@@ -7,26 +7,37 @@ share of that light which makes for least variance.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.measuring.ideal import APERTURE, aperture_noise, aperture_shares, encircled
+from astropeaks.engine.measuring.ideal import aperture_noise, aperture_shares, encircled
+from astropeaks.engine.measuring.joining import Pieces
 from astropeaks.numerics.interpolation import nearest
-from astropeaks.numerics.shrinkage import believed
-from astropeaks.numerics.stamps import cut_stamps
+from astropeaks.numerics.shrinkage import believed, ramp
+from astropeaks.numerics.stamps import cut_stamps, stamp_positions
 
 # Under this S/N the noise outweighs any error of the PSF.
 _BRIGHT = 25.0
 
+# In FWHM. An aperture of this radius holds most of the light that a change of width moves.
+_RADIUS = 1.2
+
 # So many of the brightest stars show how far the fits scatter, and at least so many are needed.
 _WITNESSES, _LEAST_WITNESSES = 60, 6
 
+# A star is alone if its neighbours add under this share to the light in its aperture.
+_ALONE = 0.1
+
 # A source whose residual is this many times that scatter is extended, and keeps its fitted flux.
-_EXTENDED = 5.0
+_EXTENDED = 8.0
 
 
-def flux_corrections(fit: Fit) -> tuple[NDArray, NDArray]:
-    """Return the factor on each fitted source's flux, and the relative variance that it adds."""
+def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDArray, NDArray]:
+    """Return the factor on each fitted source's flux, and the relative variance that it adds.
+
+    `amplitudes` are those that the detector gives, and to which the factor applies.
+    """
     sources, profile, background = fit.sources, fit.model.profile, fit.background
     factor, added = np.ones(len(sources)), np.zeros(len(sources))
     noise = np.maximum(
@@ -35,7 +46,7 @@ def flux_corrections(fit: Fit) -> tuple[NDArray, NDArray]:
     bright = np.flatnonzero(np.abs(sources[:, 0]) > _BRIGHT * noise)
     if not fit.model.artefacts or len(bright) < _LEAST_WITNESSES:
         return factor, added
-    (amplitude, x, y), radius = sources[bright].T, APERTURE * profile.fwhm
+    (amplitude, x, y), radius = sources[bright].T, _RADIUS * profile.fwhm
     flux, shares = (
         amplitude * profile.area * encircled(profile, radius),
         aperture_shares(x, y, radius),
@@ -45,14 +56,24 @@ def flux_corrections(fit: Fit) -> tuple[NDArray, NDArray]:
         for image in (fit.residual, fit.light, fit.bad)
     )
     variance = (aperture_noise(fit, radius) ** 2 - (flux / amplitude) ** 2) * noise[bright] ** 2
+    # A piece that is no source of its own is a part of the error.
+    offsets = np.abs(places_of(sources)[pieces.piece] - places_of(sources)[pieces.source])
+    inside = sources[pieces.piece, 0] * (1 - ramp((offsets - radius) / profile.fwhm, -0.6, 0.6))
+    own = np.bincount(pieces.source, inside * profile.area, len(sources))[bright]
+    left, light = left + own, light - own
     # The same errors of a neighbour, and of what hides under a gap, are in the aperture too.
     others = np.abs(light / flux - 1) + gaps / profile.area
-    excess, variance = left / flux, np.maximum(variance, 0) / flux**2 + 1e-12
-    centre, scatter = _scatter(excess, variance + (fit.model.psf_error * others) ** 2)
+    # A profile that was learned from narrow stars has not quite the same sum at every phase.
+    sums = fit.template.shape.core.values[0].sum(axis=(2, 3))
+    phases = (np.array(stamp_positions(y, x, 0)) + 0.5) * (len(sums) - 1)
+    own_sum = ndimage.map_coordinates(sums / sums[1:, 1:].mean(), phases, order=1, mode="nearest")
+    excess, variance = left / flux + own_sum - 1, np.maximum(variance, 0) / flux**2 + 1e-12
+    centre, scatter = _scatter(excess, variance + np.maximum(others - _ALONE, 0) ** 2 * fit.model.psf_error**2)
     variance, excess = variance + 4 * scatter * others**2, excess - centre
     share = scatter / (scatter + variance)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
-    factor[bright], added[bright] = 1 + share * excess, scatter * (1 - share)
+    ratio = np.abs(amplitude) * (1 + excess) / np.maximum(amplitudes[bright], noise[bright])
+    factor[bright], added[bright] = 1 + share * (ratio - 1), scatter * (1 - share)
     return factor, added
 
 

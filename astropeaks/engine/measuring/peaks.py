@@ -54,6 +54,7 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     readings = np.concatenate([fitted, saturated, hits, *left])
     is_saturated = np.zeros(len(readings), bool)
     is_saturated[len(fitted) : len(fitted) + len(saturated)] = True
+    _lose_struck(fit, readings[: len(fitted)])
     _contest(fit, readings, np.flatnonzero(~is_saturated & (readings["lost"] == 0)))
     snr = _snr(fit, readings)
     pieces = lose_pieces(fit, readings, snr)
@@ -112,6 +113,13 @@ def forced_peaks(fit: Fit, pixels: NDArray) -> NDArray:
     peaks = describe(fit, fit.residual, readings, rows, NO_PIECES)
     peaks["flags"] = peaks["flags"] & (Flag.MASKED | Flag.EDGE | Flag.NEAR_BRIGHT) | Flag.FORCED
     return peaks
+
+
+def _lose_struck(fit: Fit, readings: NDArray) -> None:
+    """Give up to the cosmic rays the fitted sources whose pixels they have taken."""
+    some = np.flatnonzero(readings["seen"] < _LEAST_COVERAGE)
+    struck = some[~nearest(fit.frame.bad, places_read(readings)[some]) & nearest(fit.bad, places_read(readings)[some])]
+    readings["lost"][struck], readings["rival"][struck], readings["seen"][struck] = 1, HIT, 1.0
 
 
 def _without_cosmics(fit: Fit, readings: NDArray) -> NDArray:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
+from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.normal import normal_equations
 from astropeaks.engine.fitting.rounds import coverage
@@ -69,13 +70,15 @@ def read_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
         readings["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))
     own_light = fit.template.stamps(sources, 0)[:, 0, 0]
     _add_photons(fit, readings, own_light)
-    # The filter is exact for the background, and the fit for neighbours and gaps. Each has the
-    # weight of the share of the variance that it knows best.
+    # The filter is exact for the background, and the fit for neighbours, gaps and photons. Each has
+    # the weight of the share of the variance that it knows best.
+    quiet = nearest(fit.background.noise, places_of(sources)).astype(float) ** 2
+    share = quiet / (quiet + fit.photons * np.maximum(own_light, 0) / 2) / costs[:, 0]
     left = (
         summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
     )
     left[held, 1:3] = 0
-    _climb(readings, np.abs(sources[:, 0]) * response, left, 1 / costs[:, 0], fit.filter)
+    _climb(readings, np.abs(sources[:, 0]) * response, left, share, fit.filter)
     return readings
 
 

@@ -29,6 +29,9 @@ _LIGHT_ERROR, PEAK_ERROR = 0.1, 0.02
 # A pixel on a star is freed if it is off by this many sigma, in a way that no star can be.
 OUTLIER = 5.0
 
+# At most this share of its squares is masked in that way.
+_MOST_STRUCK = 0.5
+
 # Stars give the neighbours of a pixel at least what the profile does. This allows for its error.
 _SLACK = 0.6
 
@@ -81,13 +84,20 @@ def are_sharp(whole: NDArray, amplitude: NDArray, noise: NDArray, shoulders: NDA
     return is_sharp.any(axis=(1, 2))
 
 
-def hit_evidence(cutouts: Cutouts) -> NDArray:
+def hit_evidence(cutouts: Cutouts, width_error: float) -> NDArray:
     """Return the cost of each peak as a star, less its cost as a cosmic ray."""
     costs = np.empty((len(cutouts.own), 1 + len(_LOWERED)))
     amplitudes = cutouts.amplitude[:, None] * np.r_[0, _LOWERED]
-    _costs(cutouts.own, cutouts.error, cutouts.star, amplitudes, costs)
+    unsure = _relative_variance(cutouts.star, width_error)
+    _costs(cutouts.own, cutouts.error, cutouts.star, unsure, amplitudes, costs)
     stands_out = (cutouts.own**2 > _LONE * cutouts.error**2).any(axis=(1, 2))
     return np.where(stands_out, costs[:, 1:].min(axis=1) + _STAR - costs[:, 0], -np.inf)
+
+
+def _relative_variance(star: NDArray, width_error: float) -> NDArray:
+    # An error in the width changes the light of a Gaussian by twice that times its logarithm.
+    depth = np.log(np.clip(star, 0.02, 1))
+    return np.float32(_LIGHT_ERROR**2) + (np.float32(2 * width_error) * depth) ** 2
 
 
 def pixels_of_hits(cutouts: Cutouts, shoulders: NDArray) -> NDArray:
@@ -103,11 +113,12 @@ def pixels_of_hits(cutouts: Cutouts, shoulders: NDArray) -> NDArray:
     return struck | (is_high & (own < 2 * SPILL * beside))
 
 
-def pixels_on_stars(cutouts: Cutouts, shoulders: NDArray, fwhm: float) -> NDArray:
+def pixels_on_stars(cutouts: Cutouts, shoulders: NDArray, fwhm: float, width_error: float) -> NDArray:
     """Return the pixels that stand out, up or down, as no companion or wing of a star can."""
     model = cutouts.amplitude[:, None, None].astype(np.float32) * cutouts.star
     off = cutouts.own - model
-    least = np.float32(OUTLIER) * np.hypot(cutouts.error, np.float32(_LIGHT_ERROR) * model)
+    unsure = _relative_variance(cutouts.star, width_error)
+    least = np.float32(OUTLIER) * np.sqrt(cutouts.error**2 + unsure * model**2)
     if not (is_off := np.abs(off) > least).any():
         return is_off
     is_odd = (off > 0) & (sharpness(cutouts.whole, _SLACK * shoulders) > 0.3 * least)
@@ -116,11 +127,14 @@ def pixels_on_stars(cutouts: Cutouts, shoulders: NDArray, fwhm: float) -> NDArra
         size = np.where(np.isfinite(least), np.abs(off), np.inf)
         is_odd[:, 1:-1] |= np.maximum(size[:, :-2], size[:, 2:]) < 0.2 * size[:, 1:-1]
         is_odd[..., 1:-1] |= np.maximum(size[..., :-2], size[..., 2:]) < 0.2 * size[..., 1:-1]
-    return is_off & is_odd
+    masked, squares = is_off & is_odd, cutouts.star**2
+    # So much of a star is never struck by chance. Its model is wrong, and its pixels are right.
+    is_slight = (masked * squares).sum(axis=(1, 2)) < _MOST_STRUCK * squares.sum(axis=(1, 2))
+    return masked & is_slight[:, None, None]
 
 
 @compiled
-def _costs(own: NDArray, error: NDArray, star: NDArray, amplitudes: NDArray, out: NDArray) -> None:
+def _costs(own: NDArray, error: NDArray, star: NDArray, unsure: NDArray, amplitudes: NDArray, out: NDArray) -> None:
     """Write the cost of the pixels, with a star of each amplitude and the cheapest set freed."""
     side = own.shape[1]
     for n in range(len(own)):
@@ -130,7 +144,7 @@ def _costs(own: NDArray, error: NDArray, star: NDArray, amplitudes: NDArray, out
                 for i in range(side):
                     model = amplitude * star[n, j, i]
                     off, variance = own[n, j, i] - model, error[n, j, i] * error[n, j, i]
-                    cost = off * off / (variance + _LIGHT_ERROR * _LIGHT_ERROR * model * model)
+                    cost = off * off / (variance + unsure[n, j, i] * model * model)
                     if off > 0 and cost > 2:
                         joined, highest = False, 0.0
                         for row in range(max(j - 1, 0), min(j + 2, side)):
