@@ -71,6 +71,8 @@ def resolve_beam(settings: Settings, observation: Observation) -> Beam:
         learning="errors" if is_believed or follows else "profile",
         aperture_radii=settings.aperture_radii or (),
         saturation=_saturation(settings, observation),
+        checks_saturation=settings.saturation is None,
+        detector=_header_beam(observation) is None,
     )
     return Beam(model, gaussian, origin, on_sky if follows else None)
 

@@ -13,7 +13,7 @@ from astropeaks.engine.filtering.response import Filter, build_filter
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.rounds import grow, update_background
-from astropeaks.engine.model import Model
+from astropeaks.engine.model import DEFAULT_PSF_ERROR, Model
 from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
 from astropeaks.engine.prepare.grain import Grain
 from astropeaks.engine.prepare.windows import sample_windows
@@ -88,7 +88,7 @@ def learn(image: Image, given: Model) -> Calibration:
     fits = [Fit(frame, state.model, state.filter) for frame in frames]
     for n, level in enumerate(_LEVELS if given.artefacts else _MAP_LEVELS):
         if n:
-            fits = [fit.continued(fit.frame, state.model, state.filter) for fit in fits]
+            fits = [fit.continued(fit.frame, _cautious(state.model), state.filter) for fit in fits]
         for fit in fits:
             update_background(fit, exact=False)
             grow(fit, level, exact=False)
@@ -101,6 +101,11 @@ def learn(image: Image, given: Model) -> Calibration:
     if frames[0].shape == shape and given.artefacts and _suits(frames[0], state.model):
         return replace(state, fit=fits[0], frame=frames[0])
     return state
+
+
+def _cautious(model: Model) -> Model:
+    """Return a model under which no source is fitted to the PSF's error, which would hide that."""
+    return replace(model, psf_error=max(model.psf_error, DEFAULT_PSF_ERROR))
 
 
 def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
@@ -132,8 +137,8 @@ def _refined(
     if state.noisy:
         left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
         scales = [min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
-        stars = np.mean(
-            [f.background.faint_stars.seen.mean() * s for f, s in zip(fits, scales, strict=True)]
+        stars = np.median(
+            [np.median(f.background.faint_stars.seen) * s for f, s in zip(fits, scales, strict=True)]
         )
         spectrum = model.spectrum or _spectrum(left, model, noise, float(stars))
         noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))

@@ -34,6 +34,8 @@ class Model:
         The shape of the background's spectrum. By default it is measured.
     artefacts : bool
         Whether the pixels are a detector's own, with its faults. Resampled ones are not.
+    detector : bool
+        Whether those may be cosmic rays and saturation. A map that was made with a beam has none.
     relative_error : bool
         Whether an error map gives only the pattern of the noise, as a map of hits does.
     profile_error : float
@@ -64,13 +66,16 @@ class Model:
     aperture_radii : tuple of float
         Of further apertures, in pixels.
     saturation : float, optional
-        The value at which the detector saturates, in the data's unit. By default the pixels show it.
+        The value at which the detector saturates, in the data's unit. By default the pixels say.
+    checks_saturation : bool
+        Whether that level is only a header's, and gives way to pixels that contradict it.
     """
 
     profile: Profile
     kernel: Any = None
     spectrum: Spectrum | None = None
     artefacts: bool = True
+    detector: bool = True
     relative_error: bool = False
     profile_error: float = 0.1
     diffuse: bool = False
@@ -86,6 +91,7 @@ class Model:
     photometry: bool = True
     aperture_radii: tuple[float, ...] = ()
     saturation: float | None = None
+    checks_saturation: bool = False
 
     def __post_init__(self) -> None:
         major, minor = self.profile.widths

@@ -44,6 +44,7 @@ class Reference:
             psf_error=max(kept.model.psf_error, _DRIFT / 3),
             aperture_radii=given.aperture_radii,
             saturation=given.saturation,
+            checks_saturation=given.checks_saturation,
         )
         # A cut-out may be too small to show that it has noise.
         frames = prepared_windows(image, model, kept.noisy or None)

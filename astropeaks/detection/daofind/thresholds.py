@@ -105,9 +105,10 @@ class Threshold:
         if not self.scaled:
             clear |= (peaks["flags"] & Flag.NEAR_BRIGHT) == 0
         sign = search.calibration.model.sign
-        accepted = (
-            (sign * peaks["amplitude"] if sign else abs(peaks["amplitude"])) >= least
-        ) & clear
+        height = sign * peaks["amplitude"] if sign else abs(peaks["amplitude"])
+        # The amplitude of a saturated star is a guess, and the threshold is about its pixels.
+        seen = np.where(peaks["flags"] & Flag.SATURATED, peaks["bare_snr"] * peaks["noise"], np.inf)
+        accepted = (np.minimum(height, seen) >= least) & clear
         # No background peak lies beyond these limits, where the theory would overflow.
         expected = search.survey.n_spurious(np.clip(typical, -40, 40)) if noisy else 0
         return Decision(accepted, typical, float(expected))

@@ -17,6 +17,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, collect, median_filter
 from astropeaks.numerics.shrinkage import ramp
+from astropeaks.numerics.stamps import cut_stamps
 
 # Stars up to this S/N are in the octave above the limit.
 _FAINT = 9.0
@@ -31,6 +32,10 @@ _CROWDED = (0.06, 0.12)
 # Stars up to the limit, in sigma, that count as 1/flux have 0.67 of the variance for each unit of
 # skewness. More is allowed, since fitting skews the residual downwards.
 _CAP, _SHARE_PER_SKEW = 4.5, 2.0
+
+# The power of second differences over that of first ones is 1 in white noise. It is under the first
+# share in noise as smooth as a well-sampled star, and over the second in the densest crowd.
+_WHITE = (0.12, 0.24)
 
 # Once the fit has settled, it has taken up all but about this share of their variance.
 UNABSORBED = 0.08
@@ -60,6 +65,22 @@ class Stars(NamedTuple):
     def merged(self) -> NDArray:
         """The part that hides in the fitted stars."""
         return np.minimum(_MERGED * self.counted, _MOST_MERGED * self.seen)
+
+
+def whiteness(frame: Frame) -> float:
+    """Return from 0 to 1 how far differences of pixels show a detector's own noise.
+
+    In a smoothed image they show next to nothing, and its noise has the very shape of faint stars.
+    """
+    step = max(3, min(frame.shape) // 40)
+    y, x = (np.arange(side.start + 1, side.stop - 1, step) for side in frame.inner)
+    y, x = (axis.ravel() for axis in np.meshgrid(y, x))
+    stamps = cut_stamps(frame.data, x, y, 1)[~cut_stamps(frame.bad, x, y, 1).any(axis=(1, 2))]
+    if not len(stamps):
+        return 0.0
+    lines = np.array([[1, -1, 0], [1, -2, 1]]) / np.sqrt([[2], [6]])
+    first, second = np.percentile(np.abs(np.einsum("nij,ki,kj->kn", stamps, lines, lines)), 60, axis=1)
+    return float(ramp((second / (first + 1e-30)) ** 2, *_WHITE))
 
 
 def count_stars(

@@ -102,7 +102,7 @@ def gauge_for(frame: Frame, model: Model, filter_: Filter) -> Gauge:
     cover, near_gaps = Cover(frame, filter_), _near_gaps(frame, model)
     riddled = np.count_nonzero(~near_gaps) <= 0.3 * np.count_nonzero(~frame.bad)
     unreliable = frame.bad if riddled else near_gaps
-    absolute_errors = frame.error is not None and not model.relative_error
+    absolute_errors = frame.has_errors and not model.relative_error
     if not frame.noisy or (absolute_errors and model.spectrum is not None):
         return Gauge(cover, unreliable)
     kind = RiddledGauge if riddled and filter_.spectrum.is_white else MeasuringGauge

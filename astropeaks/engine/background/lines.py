@@ -8,12 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.shrinkage import believed
 
 # A line is measured in stretches of about this many pixels.
 _STRETCH = 128
 
 # In standard errors, for a whole line and for a stretch: chance gives one in 10⁵ and one in 10⁷.
 _WHOLE, _PART = 4.5, 5.3
+
+# So many lines are needed to tell that all have offsets of their own.
+_LEAST_LINES = 50
 
 # A line is compared with those this far to either side, so that two together stand out too.
 _GAP = 2
@@ -27,11 +31,34 @@ def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice,
     rows, columns = _contrasts(data, bad, noise, _STRETCH)
     for axis, (sums, counts) in enumerate([rows, columns.transpose(0, 2, 1)]):
         lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
+        if (share := _banding(sums, counts)) > 0:
+            _level_all(lines[inner[axis]], skip[inner[axis]], share)
+            continue
         whole, parts = (_scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts)))
         faulty = np.flatnonzero((np.abs(whole) > _WHOLE) | (np.abs(parts) > _PART).any(axis=1))
         for line in faulty[np.argsort(-np.abs(whole[faulty]), kind="stable")]:
             if inner[axis].start + 4 <= line < inner[axis].stop - 4:
                 _level(lines, skip, rms, int(line))
+
+
+def _banding(sums: NDArray, counts: NDArray) -> float:
+    """Return the share of the lines' contrasts that is offsets which hold from end to end."""
+    middle = max(np.searchsorted(np.cumsum(counts.sum(axis=0)), counts.sum() / 2), 1)
+    (one, other), n = ([a[:, :middle].sum(1), a[:, middle:].sum(1)] for a in (sums, counts))
+    if (count := np.count_nonzero(used := np.minimum(*n) >= 16)) < _LEAST_LINES:
+        return 0.0
+    # Signs, so that a few faulty lines do not stand for all.
+    one, other = (np.sign(half[used] - np.median(half[used])) for half in (one, other))
+    agreement = np.sin(np.pi / 2 * np.mean(one * other))
+    agreement *= believed(agreement, _WHOLE * np.pi / 2 / np.sqrt(count))
+    return float(2 * agreement / (1 + agreement))
+
+
+def _level_all(lines: NDArray, bad: NDArray, share: float) -> None:
+    """Subtract a share of each line's median."""
+    ranked, count = np.sort(np.where(bad, np.inf, lines)), np.count_nonzero(~bad, axis=1)
+    medians = ranked[np.arange(len(lines)), np.minimum(count // 2, lines.shape[1] - 1)]
+    lines -= np.where(count >= 16, share * medians, 0)[:, None] * ~bad
 
 
 def _scores(sums: NDArray, counts: NDArray) -> NDArray:

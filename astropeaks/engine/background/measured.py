@@ -10,6 +10,7 @@ from astropeaks.engine.background.confusion import (
     Stars,
     count_stars,
     skewed_share,
+    whiteness,
 )
 from astropeaks.engine.background.gauges import gauge_for
 from astropeaks.engine.background.noise import Noise, mirror_tail
@@ -62,7 +63,7 @@ class Background:
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
         self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
-        self._pixel_noise = frame.pixel_noise
+        self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame) * model.detector
         self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
         self.use(model, filter_)
 
@@ -106,7 +107,7 @@ class Background:
         noise = self._first = self._last = self._gauge.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
         y, x = np.divmod(peaks, filtered.shape[1])
-        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN)
+        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._whiteness)
         images = residual, np.zeros_like(residual), noise.map
         self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
 
@@ -172,7 +173,7 @@ class Background:
             sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each
         )
         if frame.noisy and counted.any():
-            stars = Stars(counted, counted, density)
+            stars = Stars(counted, counted, density * self._whiteness * (1 - self.filter.steepness))
             share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * stars.crowding)
             most = share * mesh.centres(rms) ** 2 / self.filter.source_power
             self.faint_stars = stars._replace(seen=np.minimum(counted, most))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.engine.filtering.response import Channels
 from astropeaks.engine.prepare.frame import Frame
@@ -109,7 +110,7 @@ def local_weights(
     """
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    sums = _ring_sums(filtered, frame.bad, mesh, channels)
+    sums, good = _ring_sums(filtered, frame.bad, mesh, channels)
     # No weights gain much unless the height is far louder than some other channel.
     loudness = sums[:-1][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
@@ -124,8 +125,10 @@ def local_weights(
         return None
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
     weights[1:] *= share
-    variances = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
-    return LocalWeights(mesh, channels, cells[kept], share, weights, *variances)
+    # Where structure runs into a gap, or off the image, it has a corner that no ring shows.
+    missing = ndimage.uniform_filter(1 - good, 3, mode="constant", cval=1).flat[cells[kept]]
+    measured = np.maximum(_form(covariance, weights), 0) + (missing / 2) ** 2 * covariance[0, 0]
+    return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], measured)
 
 
 def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
@@ -145,8 +148,8 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
     return weights, plain / np.maximum(covariance[0, 0], 1e-7 * plain)
 
 
-def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> NDArray:
-    """Return the ten products of the channels, and the count of pixels, on each cell's ring."""
+def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> tuple[NDArray, NDArray]:
+    """Return the channels' ten products and the pixels' count on each ring, and each good share."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((11, rows + gap, columns)), np.zeros((15, bad.shape[1]), np.float32)
     _sum_products(
@@ -155,7 +158,8 @@ def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) 
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
     rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
-    return rings.reshape(cells.shape)[:, :rows].reshape(11, -1)
+    whole = np.outer(np.ceil(np.diff(mesh.rows) / channels.step), np.diff(mesh.columns))
+    return rings.reshape(cells.shape)[:, :rows].reshape(11, -1), cells[-1, :rows] / whole
 
 
 @subroutine

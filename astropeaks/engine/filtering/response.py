@@ -32,6 +32,10 @@ _RED = 2.0
 # A filter goes from mild to steep as a plain fit becomes so many times noisier.
 _STEEP = (1.2, 1.6)
 
+# Modes may be unmeasured if the power falls to this share within the source's band. No sky's power
+# falls faster than this power of the wavenumber.
+_NO_NOISE, _STEEPEST_SKY = 2e-3, 4.0
+
 # In white noise, wings beyond this many FWHM add nothing to the S/N. Nor does this share of the
 # squared source, whose step is too small to roughen the filtered image.
 _WHITE_REACH, _CUT_OFF = 3.0, 1e-6
@@ -138,7 +142,19 @@ def trusted_power(spectrum: Spectrum, model: Model, q: NDArray) -> NDArray:
     # The floor that the error calls for costs depth where the spectrum levels off far below it.
     # Tripling that level costs a few per cent, and keeps the filter from the profile's tail too.
     floor = (2 * model.profile_error) ** 2
-    return power / spectrum(half_height) + np.clip(2 * tail, floor / 25, floor)
+    power = power / spectrum(half_height) + np.clip(2 * tail, floor / 25, floor)
+    return power / _passband(spectrum, model, q) if tail < _NO_NOISE else power
+
+
+def _passband(spectrum: Spectrum, model: Model, q: NDArray) -> NDArray:
+    """Return the share of a source's modes that the instrument has measured.
+
+    Beyond an interferometer's longest baseline the noise ends, faster than any sky or beam would
+    let it fall. The signal ends there too, so the quiet is no reason to trust those modes.
+    """
+    grid, sigma = np.linspace(0.05, np.pi, 80), model.profile.widths[0] / FWHM_PER_SIGMA
+    slope = np.diff(np.log(spectrum(grid)) + (grid * sigma) ** 2 + _STEEPEST_SKY * np.log(grid))
+    return np.exp(np.interp(q, grid[1:], np.maximum(np.cumsum(np.minimum(slope, 0)), -9)))
 
 
 def whitening_kernel(spectrum: Spectrum, model: Model, half: int) -> NDArray:

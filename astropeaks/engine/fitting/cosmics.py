@@ -36,7 +36,7 @@ class Cosmics(NamedTuple):
 def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     """Test a list of peaks, of which some are subtracted, and the pixels on those."""
     is_hit, profile = np.zeros(len(peaks), bool), fit.model.profile
-    if not (fit.model.rivals and fit.model.artefacts and len(peaks)):
+    if not (fit.model.rivals and fit.model.artefacts and fit.model.detector and len(peaks)):
         return Cosmics(is_hit, np.zeros(0, np.intp))
     shoulders = hits.shoulders_of(central_stamp(profile, 1))
     shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.width_error) ** -2

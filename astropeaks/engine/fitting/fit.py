@@ -21,6 +21,10 @@ from astropeaks.numerics.neighbours import pairs_within
 # Before any is found, cosmic rays are taken to be rarer than stars by this cost.
 _FIRST_ODDS = 6.0
 
+# The PSF's error enters the weights up to this share, as if it were photons. The fit of a bright
+# star then keeps its flux, whether or not its true photons could be measured.
+_WEIGHTED_ERROR = 0.03
+
 
 class Fit:
     """The sources of a frame, and the padded images that they leave.
@@ -105,7 +109,8 @@ class Fit:
 
     def pixels(self, white: NDArray) -> Pixels:
         """Return what the solver reads, with a whitened residual."""
-        return Pixels(white, self.background.noise, self.light, self.bad, self.photons)
+        error = min(self.model.psf_error, _WEIGHTED_ERROR) * self.filter.gain * self.model.artefacts
+        return Pixels(white, self.background.noise, self.light, self.bad, self.photons, error**2)
 
     def subtract(self) -> None:
         """Draw the sources as they are now fitted, and take them from the residual."""

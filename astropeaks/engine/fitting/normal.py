@@ -32,6 +32,7 @@ class Pixels(NamedTuple):
     light: NDArray  # of the fitted sources
     bad: NDArray
     photons: float  # the variance of an amplitude, for a unit of light under it
+    misfit: float  # what the PSF's error adds to that, for a unit of the source's own amplitude
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def _weighted_rows(pixels: Pixels, template: Template, sources: NDArray) -> tupl
     rows, sums = np.zeros((count, 3, shape.table.shape[-1]), np.float32), np.zeros((count, 7, 3))
     room, places = np.zeros((3, rows.shape[-1]), np.float32), np.ascontiguousarray(sources[:, 1:])
     weights = template.terms(sources)
-    _linearise(*pixels, shape.unit, shape.table, shape.half, weights, places, room, rows, sums)
+    photons = pixels.photons + pixels.misfit * np.abs(sources[:, 0])
+    _linearise(*pixels[:4], photons, shape.unit, shape.table, shape.half, weights, places, room, rows, sums)
     return rows, sums
 
 
@@ -123,7 +125,7 @@ def _linearise(
     noise: NDArray,
     light: NDArray,
     bad: NDArray,
-    photons: float,
+    photons: NDArray,
     unit: float,
     table: NDArray,
     half: int,
@@ -150,7 +152,7 @@ def _linearise(
                 x = np.uint64(min(max(column - half + i, 0), bad.shape[1] - 1))
                 k = np.uint64(j * side + i)
                 room[0, k], room[1, k] = white[y, x], np.float32(0 if bad[y, x] else unit)
-                room[2, k] = noise[y, x] * noise[y, x] + np.float32(photons) * max(
+                room[2, k] = noise[y, x] * noise[y, x] + np.float32(photons[n]) * max(
                     light[y, x], zero
                 )
         for t in range(len(table)):

@@ -29,6 +29,9 @@ _WITNESSES, _LEAST_WITNESSES = 60, 6
 # A star is alone if its neighbours add under this share to the light in its aperture.
 _ALONE = 0.1
 
+# Between these scatters, the bright sources come to be galaxies and no stars.
+_GALAXIES = (0.04, 0.08)
+
 # A source whose residual is this many times that scatter is extended, and keeps its fitted flux.
 _EXTENDED = 8.0
 
@@ -68,7 +71,8 @@ def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDA
     phases = (np.array(stamp_positions(y, x, 0)) + 0.5) * (len(sums) - 1)
     own_sum = ndimage.map_coordinates(sums / sums[1:, 1:].mean(), phases, order=1, mode="nearest")
     excess, variance = left / flux + own_sum - 1, np.maximum(variance, 0) / flux**2 + 1e-12
-    centre, scatter = _scatter(excess, variance + np.maximum(others - _ALONE, 0) ** 2 * fit.model.psf_error**2)
+    blended = np.maximum(others - _ALONE, 0) * fit.model.psf_error
+    centre, scatter = _scatter(excess, variance + blended**2)
     variance, excess = variance + 4 * scatter * others**2, excess - centre
     share = scatter / (scatter + variance)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
@@ -84,4 +88,5 @@ def _scatter(excess: NDArray, variance: NDArray) -> tuple[float, float]:
     ]
     centre = float(np.median(excess[best]))
     seen, chance = np.median((excess[best] - centre) ** 2) / 0.455, np.median(variance[best])
-    return centre, float(seen * believed(seen, chance * (1 + 5 / np.sqrt(len(best)))))
+    share = believed(seen, chance * (1 + 5 / np.sqrt(len(best))))
+    return centre, float(seen * share * (1 - ramp(np.sqrt(seen), *_GALAXIES)) ** 4)

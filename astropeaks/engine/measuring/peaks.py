@@ -48,6 +48,7 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     white = fit.template.whitened(fit.residual) if len(fit.sources) else fit.residual
     fitted, saturated = read_fitted(fit, white), read_unfitted(fit, fit.saturated)
     saturated["subtracted"], hits = fit.saturated[:, 0], read_unfitted(fit, fit.hits)
+    saturated["height"] = fit.tops.ceiling if fit.tops else 0.0
     hits["lost"], hits["rival"] = 1, HIT
     has_noise = frame.noisy or frame.error is not None
     left = [_without_cosmics(fit, read_residual(fit, floor, sign)) for sign in signs if has_noise]
@@ -184,3 +185,5 @@ def _flag_saturated(peaks: NDArray, fit: Fit, is_saturated: NDArray) -> None:
         peaks["flags"][top] |= Flag.SATURATED
         for name in ("kappa", "epsilon", "chi2"):
             peaks[name][is_saturated] = np.nan
+        # What the pixels show of it is the ceiling.
+        peaks["bare_snr"][is_saturated] = peaks["nu"][is_saturated]

@@ -89,7 +89,7 @@ def _measure(
     scales = np.array(
         [APERTURE * fwhm, max(_FITTED * fwhm, 2.0), template.shape.unit, fit.filter.gain]
     )
-    _sum_pixels(*pixels, fit.residual, scales, places, star, own, out)
+    _sum_pixels(*pixels[:5], fit.residual, scales, places, star, own, out)
     noise = nearest(pixels.noise, peaks["x"] + 1j * peaks["y"])
     clear = np.flatnonzero(peaks["detector"] > _LEAST_SHAPED * noise)
     for n, radius in enumerate(fit.model.aperture_radii, len(_FIELDS)):

@@ -11,6 +11,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
 from astropeaks.engine.prepare.grain import Grain, grain_of
 from astropeaks.engine.prepare.islands import find_islands, level_islands
+from astropeaks.engine.prepare.rim import rim_factor
 from astropeaks.engine.prepare.saturation import Tops, find_tops
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
@@ -79,6 +80,7 @@ class Frame:
     data: NDArray  # float32, without sky, in units of `scale`, 0 where bad
     bad: NDArray  # True in the padding too
     error: NDArray | None  # like `data`
+    has_errors: bool  # whether those were given, and are not the pattern that a rim shows
     pad: int
     shape: tuple[int, int]
     core: tuple[slice, slice]  # of the padded arrays
@@ -138,9 +140,14 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     inner = (slice(pad, pad + shape[0]), slice(pad, pad + shape[1]))
     data, bad = np.zeros(padded, np.float32), np.ones(padded, bool)
     bad[inner] = _unusable(image)
-    scale = _normalise(image.data, bad, data, inner, model.profile)
+    scale, zero = _normalise(image.data, bad, data, inner, model.profile)
     if model.polarity < 0:
         np.negative(data, out=data)
+    rim = rim_factor(data, bad, inner) if model.artefacts and image.error is None else None
+    if rim is not None:
+        bad |= np.isinf(rim)
+        blank(data, bad)
+    unlevelled = data.copy() if model.artefacts else data
     # Resampling leaves no steps.
     grain = grain_of(data, bad) if model.artefacts else Grain()
     flat = artefacts.flat_regions(data, bad, grain.flat_width)
@@ -168,11 +175,18 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
     local = np.maximum(median_filter(rms), floor)
     noise = mesh.interpolate(ndimage.maximum_filter(local, 3))
-    tops = find_tops(data, float(np.median(local)), model.profile) if model.artefacts else None
+    tops, typical = None, float(np.median(local))
+    if model.artefacts:
+        blank(unlevelled, bad)
+        level = None if model.saturation is None else (model.saturation - zero) / scale
+        tops = find_tops(unlevelled, typical, model, level)
+    if rim is not None and noisy:
+        error = np.where(bad, np.float32(0), rim * np.float32(typical))
+        noise *= np.where(bad, np.float32(1), rim)
     origin = image.origin[0] - pad, image.origin[1] - pad
     cells = mesh, rms, count / mesh.cell_area
-    kind = noisy, grain, bool(islands), tops
-    frame = Frame(data, bad, error, pad, shape, inner, scale, *cells, noise, floor, *kind, origin)
+    first = data, bad, error, image.error is not None, pad, shape, inner, scale
+    frame = Frame(*first, *cells, noise, floor, noisy, grain, bool(islands), tops, origin)
     return frame.with_core(image.core)
 
 
@@ -206,15 +220,15 @@ def _unusable(image: Image) -> NDArray:
 
 def _normalise(
     source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box, profile: Profile
-) -> float:
-    """Write `source` less a typical value, over a typical spread, and return the spread."""
+) -> tuple[float, float]:
+    """Write `source` less a typical value, over a typical spread; return the spread and that value."""
     bad, out, factor = padded_bad[inner], padded[inner], 1.0
     sparse = tuple(slice(None, None, max(1, size // 24)) for size in source.shape)
     sample = source[sparse][~bad[sparse]]
     if sample.size < 16:
         sample = source[~bad]
     if sample.size == 0:
-        return 1.0
+        return 1.0, 0.0
     # Halves, so that differences between the largest numbers stay finite.
     halves = np.sort(sample.astype(float)) / 2
     middle = halves[halves.size // 2]
@@ -235,7 +249,7 @@ def _normalise(
         else:
             out[...] = (source.astype(float) / 2 - middle) / scale * 2
     _rescale(padded, padded_bad, factor)
-    return scale
+    return scale, float(2 * middle)
 
 
 def blank(image: NDArray, bad: NDArray) -> None:

@@ -7,12 +7,20 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from astropeaks.engine.model import Model
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.moments import match_ellipses
 from astropeaks.numerics.regions import Regions, widen
 
 # The ceiling varies by this much over a chip, once it has been flat-fielded.
 _CEILING = 0.8
+
+# A stated ceiling is known better.
+_STATED_CEILING = 0.98
+
+# Saturated stars cover at most this share of an image. A top with a radius of so many FWHM is too
+# wide for a star without wings.
+_MOST_COVERED, _WINGLESS = 0.1, 2.2
 
 # Noise lifts the highest pixel of a flat top by about this many sigma, as on a scanned plate.
 _LIFT = 3.0
@@ -52,6 +60,7 @@ class Tops(NamedTuple):
     y: NDArray
     radius: NDArray
     ceiling: float
+    edge: float  # the light at the rim of a top
     mask: NDArray
 
     def amplitudes(self, profile: Profile) -> NDArray:
@@ -59,35 +68,36 @@ class Tops(NamedTuple):
         radii = np.linspace(0, profile.reach, 100)
         axes = profile.on_grid(radii, np.zeros(1))[0], profile.on_grid(np.zeros(1), radii)[:, 0]
         rim = np.maximum(np.interp(self.radius, radii, np.mean(axes, axis=0)), 1e-12)
-        return self.ceiling * np.clip(_CEILING / rim, 1, _MOST_OVERFLOW)
+        return np.clip(self.edge / rim, self.ceiling, _MOST_OVERFLOW * self.ceiling)
 
     def errors(self, profile: Profile) -> tuple[NDArray, float]:
         """Return the scale on which each one's model error falls off, and its central rms."""
         return np.maximum(profile.widths[0], _ERROR_RADII * self.radius), _ERROR * self.ceiling
 
 
-def find_tops(data: NDArray, noise: float, profile: Profile) -> Tops | None:
-    """Return the saturated stars of a padded image without its sky, if it has any."""
-    ceiling = float(data.max()) - _LIFT * noise
-    if ceiling < _LEAST_SIGMA * noise:
+def find_tops(data: NDArray, noise: float, model: Model, level: float | None) -> Tops | None:
+    """Return the saturated stars of a padded image, if it has any.
+
+    The image is less a typical value of its sky, and so is `level`, at which it is said to saturate.
+    """
+    profile, highest = model.profile, float(data.max())
+    if model.polarity < 0 or (model.checks_saturation and not 0.9 < highest / (level or 1e-30) < 1.5):
+        level = None
+    ceiling = highest - _LIFT * noise if level is None else level
+    if not _LEAST_SIGMA * noise <= ceiling < np.inf or (level is None and not model.detector):
         return None
-    pixels = np.flatnonzero(data > _CEILING * ceiling)
+    edge = ceiling * (_CEILING if level is None else _STATED_CEILING)
+    pixels = np.flatnonzero(data > edge)
     # A Gaussian is above a share of its peak over this area.
     least = max(_WIDER * np.pi / 4 * -np.log2(_CEILING) * profile.fwhm**2 + 2, 5)
-    if len(pixels) < least:
+    if len(pixels) < (least if level is None else 1):
         return None
     tops = Regions.of(pixels, data.shape[1])
-    cuts = (
-        _cut_out(tops, n, profile, data.shape)
-        for n in np.argsort(-tops.areas)[:_MOST_TRIED]
-        if tops.areas[n] >= least
-    )
-    flat = [_is_flat(data[box], top, ceiling) for box, top in cuts]
-    if sum(flat) < max(len(flat) / 2, 1 if ceiling > _CLEAR_SIGMA * noise else _WITNESSES):
+    if level is None and not _are_clipped(data, tops, ceiling / noise, least, profile):
         return None
     # A hot pixel may reach the ceiling too, but has no light about it.
-    is_star = (tops.areas >= least) | ((tops.areas > 1) & (tops.rim_mean(data) > 0.15 * ceiling))
-    discs = _discs(tops, is_star, profile, data.shape)
+    has_light = (tops.areas > (level is None)) & (tops.rim_mean(data) > 0.15 * ceiling)
+    discs = _discs(data, tops, (tops.areas >= least) | has_light, profile)
     if not len(discs):
         return None
     masked = np.zeros(data.shape, bool)
@@ -100,10 +110,29 @@ def find_tops(data: NDArray, noise: float, profile: Profile) -> Tops | None:
         masked.flat[pixels[is_bleed]] = True
         masked = widen(masked, round(profile.fwhm))
     masked.flat[pixels] = True
-    return Tops(*_centred(data, discs, profile), ceiling, masked)
+    return Tops(*_centred(data, discs, profile), ceiling, edge, masked)
 
 
-def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, ...]) -> NDArray:
+def _are_clipped(data: NDArray, tops: Regions, snr: float, least: float, profile: Profile) -> bool:
+    """Say whether the largest tops, of at least an area, are those of stars at a ceiling."""
+    if tops.areas.sum() > max(_MOST_COVERED * data.size, 100 * least):
+        return False
+    largest = np.argsort(-tops.areas)[:_MOST_TRIED]
+    cuts = [_cut_out(tops, n, profile, data.shape) for n in largest[tops.areas[largest] >= least]]
+    flat = sum(_is_flat(data[box], top) and _has_wings(data[box], top, profile) for box, top in cuts)
+    return bool(flat >= max(len(cuts) / 2, 1 if snr > _CLEAR_SIGMA else _WITNESSES))
+
+
+def _has_wings(data: NDArray, top: NDArray, profile: Profile) -> bool:
+    """Say whether a top has the light about it that a star of its size has, and a cloud has not."""
+    radius = ndimage.distance_transform_cdt(top).max()
+    if radius < _WINGLESS * profile.fwhm:
+        return True
+    ring = widen(top, int(0.25 * radius) + 2) & ~widen(top, int(0.1 * radius) + 1)
+    return bool(ring.any() and np.percentile(data[ring], 90) > 0.15 * np.median(data[top]))
+
+
+def _discs(data: NDArray, tops: Regions, chosen: NDArray, profile: Profile) -> NDArray:
     """Return the x, y, radius and top of the discs that make up the chosen tops."""
     x, y, major = tops.moments()
     radius = np.sqrt(tops.areas / np.pi)
@@ -112,7 +141,7 @@ def _discs(tops: Regions, chosen: NDArray, profile: Profile, shape: tuple[int, .
     parts = [
         (*disc, n)
         for n in np.flatnonzero(chosen & ~is_round)
-        for disc in _centres(*_cut_out(tops, int(n), profile, shape))
+        for disc in _centres(data, *_cut_out(tops, int(n), profile, data.shape))
     ]
     whole = np.column_stack([x, y, radius, np.arange(len(x))])[chosen & is_round]
     return np.concatenate([whole, np.array(parts, float).reshape(-1, 4)])
@@ -133,13 +162,13 @@ def _cut_out(
     return (rows, columns), top
 
 
-def _is_flat(data: NDArray, top: NDArray, ceiling: float) -> bool:
-    parts, _ = ndimage.label(data > ceiling / 2)
+def _is_flat(data: NDArray, top: NDArray) -> bool:
+    parts, _ = ndimage.label(data > data[top].min() / _CEILING / 2)
     thick = ndimage.binary_erosion(top, np.ones((2, 2))).any()
     return bool(thick and top.sum() > _FLAT_SHARE * np.count_nonzero(parts == parts[top][0]))
 
 
-def _centres(box: Box, top: NDArray) -> list[tuple[float, float, float]]:
+def _centres(data: NDArray, box: Box, top: NDArray) -> list[tuple[float, float, float]]:
     """Return x, y and the radius of each disc that makes up a top. A bleed is narrower."""
     depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(top))
     smooth = ndimage.gaussian_filter(depth, 0.7)
@@ -159,10 +188,26 @@ def _centres(box: Box, top: NDArray) -> list[tuple[float, float, float]]:
             radius = min(depth[part].max(), np.sqrt(top.sum() / np.pi))
             centres.append((x + box[1].start, y + box[0].start, radius))
         covered[row, column] = True
-    if not len(rows):
-        y, x = ndimage.center_of_mass(top)
-        centres.append((x + box[1].start, y + box[0].start, depth.max()))
+    if not centres and (place := _on_bleed(data[box], top, depth)) is not None:
+        centres.append((place.real + box[1].start, place.imag + box[0].start, depth.max()))
     return centres
+
+
+def _on_bleed(data: NDArray, top: NDArray, depth: NDArray) -> complex | None:
+    """Return where the wings of a star stand beside its bleed, or None for an even trail."""
+    if (is_row := np.ptp(np.nonzero(top)[1]) > np.ptp(np.nonzero(top)[0])):
+        data, top = data.T, top.T
+    beside = widen(top, 2) & ~top
+    rows = np.flatnonzero(top.any(axis=1))
+    # The top is wider at the star, or else the light beside it is higher.
+    light = (top * data[top].min() + beside * np.maximum(data, 0))[rows].sum(axis=1)
+    light = ndimage.gaussian_filter1d(light, 1.0, mode="nearest") - np.median(light)
+    if len(rows) > 8 * depth.max() and light.max() < max(0.1 * data[top].min(), 5 * np.median(np.abs(light))):
+        return None
+    weights = np.maximum(light - light.max() / 2, 0) + 1e-30
+    y = float(np.average(rows, weights=weights))
+    x = float(np.average(np.arange(top.shape[1]), weights=weights @ top[rows]))
+    return complex(y, x) if is_row else complex(x, y)
 
 
 def _is_on_line(depth: NDArray, row: int, column: int) -> bool:

@@ -20,7 +20,10 @@ _RADII, _MOST_STARS = np.array([1.0, 1.6]), 40
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(12) / 12)
 
 # The errors of models have heavy tails, so the PSF's error is this many times their typical size.
-_TAILS = 1.5
+_TAILS = 1.8
+
+# Their distribution has so many degrees of freedom, and so many places about a star share one.
+_FREEDOM, _PLACES_PER_SAMPLE = 4.0, 6.0
 
 
 def psf_error(fits: Sequence[Fit], stars: NDArray, photons: float) -> float:
@@ -32,13 +35,11 @@ def psf_error(fits: Sequence[Fit], stars: NDArray, photons: float) -> float:
     parts = [_left_by(fit, stars[stars["frame"] == n], photons) for n, fit in enumerate(fits)]
     squares, chance, prior = np.hstack(parts)
     trials = np.geomspace(LEAST_PSF_ERROR / _TAILS, DEFAULT_PSF_ERROR, 20)
-    # Each trial value is judged by the places that can tell it from none.
+    # The likelihood is Student's, as some places have a neighbour that is not yet fitted.
     variance = chance + trials[:, None] ** 2
-    weights = prior * trials[:, None] ** 2 / variance
-    # A fifth of the squares of a Gaussian are beyond 1.64 of its variance. The step is softened.
-    beyond = np.sum(weights / (1 + (1.64 * variance / (squares + 1e-30)) ** 4), axis=1)
-    beyond = np.minimum.accumulate(beyond / weights.sum(axis=1))
-    measured = np.exp(np.interp(-0.25, -beyond, np.log(trials)))
+    costs = (np.log(variance) + (_FREEDOM + 1) * np.log1p(squares / (_FREEDOM * variance))) @ prior
+    belief = np.exp((costs.min() - costs) / 2 / _PLACES_PER_SAMPLE)
+    measured = np.exp(np.average(np.log(trials), weights=belief))
     # A profile is known no better than its stars show it, and a few are fitted too well.
     unseen = max(2 / stars["snr"][LEAST_STARS - 1], 2 * DEFAULT_PSF_ERROR / count)
     return float(min(np.hypot(_TAILS * measured, unseen), DEFAULT_PSF_ERROR))

@@ -14,6 +14,7 @@ from scipy import ndimage
 from astropeaks.engine.model import LARGEST_FWHM
 from astropeaks.engine.psf.forms import draw_form, fit_form, form_of, gaussian_of
 from astropeaks.engine.psf.locus import Locus, ellipse_of, find_locus
+from astropeaks.engine.psf.seam import Seam
 from astropeaks.engine.psf.stack import Stack, stack_stars
 from astropeaks.engine.psf.stars import Candidates
 from astropeaks.engine.psf.wings import Circles, far_features, read_circles
@@ -49,6 +50,9 @@ _FAR_STARS, _FAR_SNR = 12, 4.0
 
 # A varying PSF is drawn at this many places along each axis, out to so many FWHM.
 _PLACES, _VARYING = 9, 3.0
+
+# One that jumps at a seam is looked up at this many.
+_SEAM_PLACES = 129
 
 _UNUSABLE = "The stars gave no usable PSF, so a Gaussian of the stated width stands in for it."
 
@@ -246,7 +250,8 @@ def _variation(profile: ImageProfile, locus: Locus) -> Variation:
     """Stretch the typical star to its shape at places all over the image."""
     shape = locus.image_shape[0], locus.image_shape[1]
     y, x = np.meshgrid(*(np.linspace(0, size - 1, _PLACES) for size in shape), indexing="ij")
-    matrices = locus.to_typical(x.ravel(), y.ravel())
+    sides = [replace(locus, seam=None), *([locus.beyond] if locus.beyond else [])]
+    matrices = np.concatenate([side.to_typical(x.ravel(), y.ravel()) for side in sides])
     # The far wings are too faint for their change to matter.
     middle = len(profile.image) // 2
     half = min(middle, int(_VARYING * profile.widths[0] * profile.oversampling))
@@ -255,6 +260,15 @@ def _variation(profile: ImageProfile, locus: Locus) -> Variation:
     steps = np.arange(-half, half + 1.0)
     u, v = np.moveaxis(matrices @ np.reshape(np.meshgrid(steps, steps), (2, -1)), 1, 0)
     stars = read_table(profile.image[far, far], u, v)[0] * np.linalg.det(matrices)[:, None]
-    changes = scale * (stars.reshape(*x.shape, len(steps), -1) - profile.image[near, near])
+    changes = scale * (stars.reshape(-1, _PLACES, len(steps), len(steps)) - profile.image[near, near])
     changes *= np.clip((half - np.hypot(steps, steps[:, None])) / (0.25 * half), 0, 1)
-    return Variation.of(changes.astype(np.float32), profile.oversampling, shape)
+    variation = Variation.of(changes.astype(np.float32), profile.oversampling, shape)
+    return variation if locus.seam is None else _joined(variation, locus.seam)
+
+
+def _joined(both: Variation, seam: Seam) -> Variation:
+    """Return one variation on a finer grid, from the two sides' weights, one above the other."""
+    y, x = np.meshgrid(*(np.linspace(0, size - 1, _SEAM_PLACES) for size in both.shape), indexing="ij")
+    first, second = (replace(both, weights=w).at(x.ravel(), y.ravel()) for w in np.split(both.weights, 2))
+    weights = np.where(seam.side(x.ravel(), y.ravel())[:, None], second, first)
+    return replace(both, weights=weights.reshape(*x.shape, -1))

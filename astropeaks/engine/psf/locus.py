@@ -4,11 +4,13 @@ A shape is three numbers, the logarithm of its ellipse: the size, and the stretc
 and along the diagonals. Galaxies and blends are larger than stars, hits smaller, and all differ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
+from astropeaks.engine.psf.seam import LEAST_SIDE, Seam
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 from astropeaks.numerics.moments import axes_of
 from astropeaks.numerics.shrinkage import believed, ramp
@@ -18,6 +20,10 @@ LEAST_STARS = 3
 # The σ, in pixels, of the narrowest star. A track or a hot pixel is narrower.
 _NARROWEST = 0.45
 
+# Resampling or a drift widens those up to this σ. They are no stars if they are also under this
+# share of the stated width.
+_ARTEFACT, _ARTEFACT_SHARE = 0.75, 0.42
+
 # The shapes of one image's stars agree to between these, apart from noise.
 _TIGHT, _LOOSE = 0.012, 0.04
 
@@ -26,6 +32,9 @@ _MEMBERSHIP = 20.0
 
 # How far, in the logarithm, the stars may be smaller and larger than the first guess.
 _SMALLER, _LARGER = 0.4, 0.8
+
+# Of two kinds of source, one whose logarithm is stretched by this much is half as likely the stars.
+_STRETCHED = 0.25
 
 # A polynomial needs this many stars to each term, and each term must gain this much χ².
 _STARS_PER_TERM, _TERM_PRICE, _HIGHEST_DEGREE = 4, 6.0, 4
@@ -44,15 +53,20 @@ class Locus:
     limits: NDArray  # the least and the greatest of each number, between which it is believed
     typical: NDArray
     image_shape: tuple[int, ...]
+    seam: Seam | None = None
+    beyond: "Locus | None" = None  # the shape beyond the seam
 
     def at(self, x: NDArray, y: NDArray) -> NDArray:
         """Return the shapes at positions, as (n, 3)."""
-        return np.clip(_terms(x, y, self.image_shape) @ self.coefficients, *self.limits)
+        shapes = np.clip(_terms(x, y, self.image_shape) @ self.coefficients, *self.limits)
+        if self.seam is not None and self.beyond is not None:
+            return np.where(self.seam.side(x, y)[:, None], self.beyond.at(x, y), shapes)
+        return shapes
 
     @property
     def varies(self) -> bool:
         """Whether the shape is not the same everywhere."""
-        return bool(self.coefficients[1:].any())
+        return bool(self.coefficients[1:].any()) or self.seam is not None
 
     def to_typical(self, x: NDArray, y: NDArray) -> NDArray:
         """Return the matrices that take the star at each position to the typical one."""
@@ -77,8 +91,33 @@ def find_locus(
 
     A source's weight falls as its shape departs from the stars'.
     """
+    if (found := _one_locus(sources, guess, image_shape)) is None:
+        return None
+    (locus, stars), others = found, sources[~np.isin(sources["x"], found[1]["x"])]
+    # Only sources that are far from every star can lie beyond a seam.
+    if not _keep_apart(stars, others) or (other := _one_locus(others, guess, image_shape)) is None:
+        return found
+    if (seam := Seam.between(stars, other[1])) is None:
+        return found
+    typical = (locus.typical + other[0].typical) / 2
+    beyond = replace(other[0], typical=typical)
+    return replace(locus, typical=typical, seam=seam, beyond=beyond), np.r_[stars, other[1]]
+
+
+def _keep_apart(stars: NDArray, others: NDArray) -> bool:
+    if min(len(stars), len(others)) < LEAST_SIDE:
+        return False
+    tree = cKDTree(np.column_stack([stars["x"], stars["y"]]))
+    spacing = np.median(tree.query(tree.data[:50], 2)[0][:, 1])
+    distances = tree.query(np.column_stack([others["x"], others["y"]]))[0]
+    return bool(np.count_nonzero(distances > 3 * spacing) >= max(LEAST_SIDE / 2, len(others) / 10))
+
+
+def _one_locus(
+    sources: NDArray, guess: float, image_shape: tuple[int, ...]
+) -> tuple[Locus, NDArray] | None:
     major, minor, angle = axes_of(sources["xx"], sources["xy"], sources["yy"])
-    wide = minor > _NARROWEST
+    wide = minor > np.clip(_ARTEFACT_SHARE * guess / FWHM_PER_SIGMA, _NARROWEST, _ARTEFACT)
     if np.count_nonzero(wide) < LEAST_STARS:
         return None
     stars, major, minor, turn = sources[wide], major[wide], minor[wide], np.radians(2 * angle[wide])
@@ -121,6 +160,7 @@ def _narrowest_mode(shapes: NDArray, noise: NDArray, weight: NDArray, guess: flo
     offset = shapes[tried, 0] - np.log(guess / FWHM_PER_SIGMA)
     density = kinship.sum(axis=1) - kinship[np.arange(len(tried)), tried]
     density *= np.exp(-0.5 * (offset / np.where(offset < 0, _SMALLER, _LARGER)) ** 2)
+    density /= 1 + np.sum(shapes[tried, 1:] ** 2, axis=1) ** 2 / _STRETCHED**4
     best = np.argmax(density >= 0.4 * density.max())
     for _ in range(3):
         near = np.flatnonzero(squares[best, tried] < (2 * _LOOSE) ** 2)

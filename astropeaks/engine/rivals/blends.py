@@ -39,7 +39,7 @@ _CROWDED = 0.15
 
 # With this error, the PSF itself breaks most bright stars into pieces. Those hold about so many
 # times that share of their star's light.
-_MISSHAPEN, _ERROR_PIECE = 0.035, 10.0
+_MISSHAPEN, _ERROR_PIECE = 0.018, 10.0
 
 # The opposite sides of a galaxy differ by about this share of their light.
 _LOPSIDED = 0.1
