@@ -154,6 +154,10 @@ class Background:
         """Return the amplitudes that the local weights make of a filtered image."""
         return filtered if self.weights is None else self.weights.apply(filtered)
 
+    def crowding_at(self, places: NDArray) -> NDArray:
+        """Return from 0 to 1 how crowded the field is at places x + iy."""
+        return self.frame.mesh.at(self.faint_stars.crowding, places.real, places.imag)
+
     def pull_at(self, places: NDArray) -> NDArray:
         """Return the rms of what structure adds to the filter alone, at places x + iy."""
         if (local := self.weights) is None:

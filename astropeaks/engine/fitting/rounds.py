@@ -180,9 +180,11 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     needed = levels * (_HIDDEN_SHARE + (1 - _HIDDEN_SHARE) * ramp(distance / fwhm, *_HIDING))
     snr = np.abs(peaks[:, 0]) / nearest(noise, places)
     kept = np.flatnonzero((snr >= needed) & (distance > max(RESOLUTION * fwhm, 1.0)))
-    # What was tried before, and is still there, is tried again only once it has grown.
+    # What was tried before, and is still there, is tried again only once it has grown. In a crowd
+    # its neighbours have changed meanwhile, and it gets another chance.
     peak, tried, _ = pairs_within(places[kept] + 1e-9, _SAME * fwhm, places_of(fit.refused))
-    kept = np.delete(kept, peak[snr[kept][peak] < _GROWN * fit.refused[tried, 0]])
+    needed_again = _GROWN * fit.refused[tried, 0] * (1 - fit.background.crowding_at(places[kept][peak]))
+    kept = np.delete(kept, peak[snr[kept][peak] < needed_again])
     fit.refused = np.concatenate([fit.refused, np.column_stack([snr, peaks[:, 1:]])[kept]])
     return peaks[kept], levels[kept], needed[kept]
 

@@ -27,7 +27,7 @@ _SLIGHT, _LAST_STEP = 0.01, 1.0
 _FIRST_SHARE = 0.7
 
 # Steps of sources that overlap are damped by this share, or a degenerate group would fly apart.
-_DAMPING = 0.002
+_DAMPING = 0.07
 
 # Sources whose shapes have this correlation decide on each other's fate.
 _RIVALRY = 0.05

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.measuring.readings import places_read
 from astropeaks.engine.rivals.blends import (
     LEAST_CREST,
     Points,
@@ -21,18 +22,16 @@ from astropeaks.engine.rivals.blends import (
     summits_of,
 )
 from astropeaks.engine.rivals.names import BLEND, GALAXY
-from astropeaks.numerics.interpolation import summits
+from astropeaks.numerics.interpolation import nearest, summits
 from astropeaks.numerics.shrinkage import ramp
 
 # Two sources must keep a dip between them if they are this much wider. A steep filter narrows them.
 _WIDER = 1.2
 
 # In a crowd, the fit alone decides on a companion within this many FWHM of its star. Any other
-# source needs a summit, or it may be just the uncertain level of the light between stars.
-_COMPANION = 1.5
-
-# That holds from the first of these numbers of stars to a square FWHM, and in full from the second.
-_PACKED = (0.15, 0.25)
+# source needs a summit, or must stand this many sigma above the confusion noise. Otherwise it may
+# be just the uncertain level of the light between the stars.
+_COMPANION, _CLEAR_OF_CONFUSION = 1.5, 3.2
 
 # Pieces count towards their source as they come to hold these shares of its light. Less is a faint
 # companion, or the error of the PSF.
@@ -52,48 +51,48 @@ NO_PIECES = Pieces(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     """Mark the peaks that are shoulders of brighter sources as lost, and join the fitted ones."""
-    filter_, is_source = fit.filter, (readings["subtracted"] != 0) & (snr > 0)
-    judged = np.flatnonzero((snr > 0) & (readings["lost"] == 0))
-    if not fit.model.rivals or len(judged) < 2 or not is_source.any():
+    is_source = (readings["subtracted"] != 0) & (snr > 0)
+    judged, sources = np.flatnonzero((snr > 0) & (readings["lost"] == 0)), np.flatnonzero(is_source)
+    if not fit.model.rivals or len(judged) < 2 or not len(sources):
         return NO_PIECES
     amplitude = np.where(is_source, readings["subtracted"], readings["sign"] * readings["detector"])
-    every = Points(readings["x"] + 1j * readings["y"], amplitude, snr)
-    sources = np.flatnonzero(is_source)
-    peaks, points = (Points(*(part[rows] for part in every)) for rows in (judged, sources))
-    fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
-    host, is_shoulder = hosts_of(peaks, points, fwhm, filter_.metric)
-    # Only a detector's own pixels are quiet enough to show a summit without the filter.
-    is_plateau = np.zeros(len(judged), bool)
-    crowding = fit.frame.mesh.at(
-        ramp(fit.background.faint_stars.density, *_PACKED), peaks.place.real, peaks.place.imag
-    )
-    is_close = (host >= 0) & (np.abs(peaks.place - points.place[host]) < _COMPANION * filter_.fwhm)
-    tested = np.flatnonzero((host >= 0) & ~is_shoulder | (crowding > 0) & ~is_close)
-    if fit.model.artefacts and len(tested):
-        some = Points(*(part[tested] for part in peaks))
-        lack = LEAST_CREST - crests_of(fit.residual + fit.light, some, fit.model.profile)
-        is_shoulder[tested] |= (lack > 0) & (host[tested] >= 0)
-        is_plateau[tested] = (
-            lack * crowding[tested] > 4 * LEAST_CREST * (1 - crowding[tested])
-        ) & ~is_close[tested]
+    every = Points(places_read(readings), amplitude, snr)
     # The saturated stars follow the fitted ones, and are no pieces.
-    is_shoulder &= (judged < len(fit.sources)) | ~is_source[judged]
-    parent, lost = np.full(len(readings), -1), np.zeros(len(readings), bool)
-    parent[judged[is_shoulder]], lost[judged[is_shoulder]] = host[is_shoulder], True
-    root = roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
-    if (parent[sources] >= 0).any():
-        chi2 = asymmetry(points, root, fit.filtered, filter_.source_hessian)
-        lost[sources] = are_pieces(points, root, chi2, filter_.fwhm, fit.model.psf_error)
-    pieces = _shares(
-        readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
-    )
-    lost[judged[is_plateau & ((judged < len(fit.sources)) | ~is_source[judged])]] = True
+    judged = judged[(judged < len(fit.sources)) | ~is_source[judged]]
+    peaks, points = (Points(*(part[rows] for part in every)) for rows in (judged, sources))
+    host, is_plateau = _hosts(fit, peaks, points, readings["amplitude_cost"][judged])
+    parent = np.full(len(readings), -1)
+    parent[judged] = host
+    lost, root = parent >= 0, roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
+    if lost[sources].any():
+        chi2 = asymmetry(points, root, fit.filtered, fit.filter.source_hessian)
+        lost[sources] = are_pieces(points, root, chi2, fit.filter.fwhm, fit.model.psf_error)
+    pieces = _shares(readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources))
+    lost[judged[is_plateau]] = True
     readings["lost"][lost], readings["rival"][lost] = 1, BLEND
     joined = Pieces(*(part[pieces.share > 0] for part in pieces))
     is_galaxy = np.bincount(joined.source, minlength=1)[joined.source] > 1
     readings["rival"][joined.piece[is_galaxy]] = GALAXY
     _join(fit, readings, joined)
     return pieces
+
+
+def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the source of which each peak is a shoulder, or -1; and which are mere plateaus."""
+    filter_, place = fit.filter, peaks.place
+    fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
+    host, is_shoulder = hosts_of(peaks, sources, fwhm, filter_.metric)
+    merged = fit.frame.mesh.at(fit.background.faint_stars.merged, place.real, place.imag)
+    confusion = cost * (nearest(fit.background.confused, place) ** 2 + filter_.source_power * merged)
+    is_plateau = (peaks.amplitude**2 < _CLEAR_OF_CONFUSION**2 * confusion) & (merged > 0)
+    is_plateau &= (host < 0) | (np.abs(place - sources.place[host]) > _COMPANION * filter_.fwhm)
+    lacks_crest, tested = np.zeros(len(host), bool), np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau)
+    # Only a detector's own pixels are quiet enough to show a summit without the filter.
+    if fit.model.artefacts and len(tested):
+        some = Points(*(part[tested] for part in peaks))
+        lacks_crest[tested] = crests_of(fit.residual + fit.light, some, fit.model.profile) < LEAST_CREST
+    is_plateau &= lacks_crest & (peaks.snr > _CLEAR_OF_CONFUSION + 1)
+    return np.where(is_shoulder | lacks_crest, host, -1), is_plateau
 
 
 def _shares(readings: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:

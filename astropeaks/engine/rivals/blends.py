@@ -39,7 +39,7 @@ _CROWDED = 0.15
 
 # With this error, the PSF itself breaks most bright stars into pieces. Those hold about so many
 # times that share of their star's light.
-_MISSHAPEN, _ERROR_PIECE = 0.018, 10.0
+_MISSHAPEN, _ERROR_PIECE = 0.013, 10.0
 
 # The opposite sides of a galaxy differ by about this share of their light.
 _LOPSIDED = 0.1
@@ -160,7 +160,7 @@ def are_pieces(
     extended, as_star = extended * sparse[hosts], 2 * chance[hosts] * brighter[is_shoulder]
     # The PSF's error may be on one side only, but is faint.
     ratio = size[is_shoulder] / size[hosts] / psf_error
-    as_error = (psf_error / _MISSHAPEN) ** 3 * np.exp(-ratio / _ERROR_PIECE)
+    as_error = (psf_error / _MISSHAPEN) ** 3 * np.exp(-ratio / _ERROR_PIECE) * np.sqrt(sparse[hosts])
     is_real = as_star / (as_star + as_error)
     # The χ² has the heavy tails of Student's t with four degrees of freedom.
     as_star = as_star * (1 + chi2[is_shoulder] / 4) ** 2.5
