@@ -39,7 +39,7 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     if not (fit.model.rivals and fit.model.artefacts and fit.model.detector and len(peaks)):
         return Cosmics(is_hit, np.zeros(0, np.intp))
     shoulders = hits.shoulders_of(central_stamp(profile, 1))
-    shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.width_error) ** -2
+    shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.drift) ** -2
     shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
     half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
     is_sharp, some = _suspects(fit, peaks, is_fitted, shoulders, half)
@@ -113,7 +113,10 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     variance += (np.float32(2 * fit.model.psf_error) * others) ** 2
     # Among few photons, a high pixel brings noise of its own.
     skewness = np.float32(fit.model.skewness * fit.model.polarity)
-    variance += np.maximum(sign * skewness * own, 0) * rms / 2
+    per_unit = skewness * rms / 2
+    if fit.model.photon_variance:  # what else skews the pixels is the warm ones themselves
+        per_unit = np.minimum(per_unit, np.float32(fit.model.photon_variance / fit.frame.scale))
+    variance += np.maximum(sign * per_unit * own, 0)
     error = np.where(bad, np.float32(np.inf), np.sqrt(variance))
     own = np.where(bad, np.float32(0), own - _local_sky(own - star * height, error))
     offset = place - (np.floor(place.real + 0.5) + 1j * np.floor(place.imag + 0.5))
