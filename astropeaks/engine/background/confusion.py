@@ -33,10 +33,6 @@ _CROWDED = (0.06, 0.12)
 # skewness. More is allowed, since fitting skews the residual downwards.
 _CAP, _SHARE_PER_SKEW = 4.5, 2.0
 
-# The power of second differences over that of first ones is 1 in white noise. It is under the first
-# share in noise as smooth as a well-sampled star, and over the second in the densest crowd.
-_WHITE = (0.12, 0.24)
-
 # Once the fit has settled, it has taken up all but about this share of their variance.
 UNABSORBED = 0.08
 
@@ -68,9 +64,10 @@ class Stars(NamedTuple):
 
 
 def whiteness(frame: Frame) -> float:
-    """Return from 0 to 1 how far differences of pixels show a detector's own noise.
+    """Return the power of the pixels' second differences over that of their first ones.
 
-    In a smoothed image they show next to nothing, and its noise has the very shape of faint stars.
+    It is 1 in a detector's own noise. It is small in a smoothed image, whose differences show next
+    to nothing of a noise that has the very shape of faint stars.
     """
     step = max(3, min(frame.shape) // 40)
     y, x = (np.arange(side.start + 1, side.stop - 1, step) for side in frame.inner)
@@ -80,7 +77,7 @@ def whiteness(frame: Frame) -> float:
         return 0.0
     lines = np.array([[1, -1, 0], [1, -2, 1]]) / np.sqrt([[2], [6]])
     first, second = np.percentile(np.abs(np.einsum("nij,ki,kj->kn", stamps, lines, lines)), 60, axis=1)
-    return float(ramp((second / (first + 1e-30)) ** 2, *_WHITE))
+    return float(second / (first + 1e-30)) ** 2
 
 
 def count_stars(

@@ -13,7 +13,7 @@ from astropeaks.engine.background.confusion import (
     whiteness,
 )
 from astropeaks.engine.background.gauges import gauge_for
-from astropeaks.engine.background.noise import Noise, mirror_tail
+from astropeaks.engine.background.noise import Noise, fine_variance, mirror_tail
 from astropeaks.engine.background.photons import without_skew
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.background.spectrum import has_diffuse_light
@@ -25,9 +25,14 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
 from astropeaks.numerics.stamps import paint_discs
+from astropeaks.numerics.shrinkage import ramp
 
 # The noise has few peaks above this S/N. In a crowd that is not yet fitted, one star in so many is.
 _CLEAR, _UNSEEN = 4.5, 4.0
+
+# `whiteness` is under the first value in noise as smooth as a well-sampled star, and over the
+# second in the densest crowd. Between the other two, pixels come to be independent.
+_SMOOTHED, _INDEPENDENT = (0.12, 0.24), (0.7, 0.9)
 
 # The mean light of unfitted stars is at least this share of their rms. It would pass for sky, and
 # then hide the faint half of them for several rounds.
@@ -63,7 +68,8 @@ class Background:
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
         self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
-        self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame) * model.detector
+        self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame)
+        self._countable = ramp(self._whiteness, *_SMOOTHED) * model.detector
         self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
         self.use(model, filter_)
 
@@ -107,7 +113,7 @@ class Background:
         noise = self._first = self._last = self._gauge.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
         y, x = np.divmod(peaks, filtered.shape[1])
-        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._whiteness)
+        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._countable)
         images = residual, np.zeros_like(residual), noise.map
         self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
 
@@ -125,10 +131,9 @@ class Background:
         # By a noise that they have not raised, or each rise would hide more of them.
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
         if model.kernel is None and model.rivals:
-            quiet = float(np.percentile(self.frame.mesh.centres(self._last.map), 10))
             self.weights = local_weights(
                 filtered,
-                quiet,
+                self._last.map,
                 self.frame,
                 filter_.channels,
                 filter_.fwhm,
@@ -177,7 +182,7 @@ class Background:
             sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each
         )
         if frame.noisy and counted.any():
-            stars = Stars(counted, counted, density * self._whiteness * (1 - self.filter.steepness))
+            stars = Stars(counted, counted, density * self._countable * (1 - self.filter.steepness))
             share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * stars.crowding)
             most = share * mesh.centres(rms) ** 2 / self.filter.source_power
             self.faint_stars = stars._replace(seen=np.minimum(counted, most))
@@ -190,6 +195,17 @@ class Background:
             noise = np.sqrt(np.maximum(noise**2, self.confused**2 - unfitted))
         self._gauge.believe_errors(noise)
         return noise
+
+    def pixel_noise_at(self, residual: NDArray, light: NDArray, places: NDArray) -> NDArray:
+        """Return the rms of a pixel at places x + iy, without the slope of the sky about them."""
+        frame, x, y = self.frame, places.real, places.imag
+        rms = frame.mesh.at(frame.local_noise, x, y)
+        if self._last is None or not frame.noisy or rms.max(initial=0) < 1.3 * frame.local_noise.min():
+            return rms
+        mesh = self._last.mesh
+        variance = fine_variance(residual, light, self.confused, frame.bad, mesh, self.filter)
+        fine = np.sqrt(mesh.at(variance, x, y)) * self.filter.fine_share
+        return rms + ramp(self._whiteness, *_INDEPENDENT) * np.minimum(fine - rms, 0)
 
     def _set(self, noise: NDArray, confused: NDArray) -> None:
         self.noise, self.confused = noise, confused

@@ -23,14 +23,18 @@ from astropeaks.numerics.mesh import Mesh, collect
 from astropeaks.numerics.shrinkage import ramp
 
 # Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
-# and holds about sixty independent samples.
+# and holds about forty independent samples.
 _CELL_FWHM, _CELL_PIXELS = 1.25, 3.5
-_OUTER = np.array([0.3, 0.7, 1, 0, 0, 0, 1, 0.7, 0.3], np.float32)
+_OUTER = np.array([0.1, 0.3, 1, 0, 0, 0, 1, 0.3, 0.1], np.float32)
 _WHOLE = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32)
 
 # Local weights are believed as they come to cut the variance by these factors. Chance gives up to
 # 1.6, and stars that are not yet fitted give 2.
 _GAIN = (2.5, 5.0)
+
+# The ring's variance is believed too as these shares of it come to lie so many sigma deep. Stars
+# make no troughs, but a curved edge does, and under a steep filter no weights are rid of that.
+_DEEP_SHARE, _DEEP = (0.03, 0.07), 3.5
 
 # They give way to the fit as stars come to have these shares of the variance.
 _STARRY = (0.3, 0.9)
@@ -41,8 +45,8 @@ _RIDGE = 0.25
 # A ring's variance is within this factor of the noise by chance.
 _CHANCE = 1.6
 
-# An edge fills only about a quarter of a ring, so its variance on the edge is this many times more.
-_CONCENTRATION = 4.0
+# An edge fills only about a third of a ring, so its variance on the edge is this many times more.
+_CONCENTRATION = 3.0
 
 # A detector with e times as many peaks needs 1/ν² more S/N for the same false rate. This is ν².
 _THRESHOLD_SQUARED = 25.0
@@ -101,26 +105,29 @@ class LocalWeights:
 
 
 def local_weights(
-    filtered: NDArray, quiet: float, frame: Frame, channels: Channels, fwhm: float, starry: NDArray
+    filtered: NDArray, noise: NDArray, frame: Frame, channels: Channels, fwhm: float, starry: NDArray
 ) -> LocalWeights | None:
     """Measure the weights in a filtered residual, or return None if the filter alone is best.
 
-    `quiet` is the rms of that residual where it is lowest, and `starry` the share of its variance
+    `noise` is the map of that residual's rms away from structure, and `starry` the share of its variance
     that is stars, in the cells of the sky.
     """
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    sums, good = _ring_sums(filtered, frame.bad, mesh, channels)
+    sums, good = _ring_sums(filtered, noise, frame.bad, mesh, channels)
     # No weights gain much unless the height is far louder than some other channel.
-    loudness = sums[:-1][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
+    loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
-    cells = np.flatnonzero((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) & is_whole)
+    is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
+    cells = np.flatnonzero(((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole)
+    quiet = np.percentile(frame.mesh.centres(noise), 10)
     covariance = np.empty((4, 4, len(cells)))
-    covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:-1, cells] / sums[-1, cells]
+    covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:10, cells] / sums[-1, cells]
     weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
     rows, columns = np.divmod(cells, mesh.shape[1])
     stars = frame.mesh.at(starry, mesh.columns[columns] + cell / 2, mesh.rows[rows] + cell / 2)
-    share = ramp(gain, *_GAIN) * (1 - ramp(stars, *_STARRY))
+    share = np.maximum(ramp(gain, *_GAIN), ramp(sums[10, cells] / sums[-1, cells], *_DEEP_SHARE))
+    share *= (1 - ramp(stars, *_STARRY))
     if not (kept := np.flatnonzero(share)).size:
         return None
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
@@ -148,18 +155,17 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
     return weights, plain / np.maximum(covariance[0, 0], 1e-7 * plain)
 
 
-def _ring_sums(filtered: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> tuple[NDArray, NDArray]:
-    """Return the channels' ten products and the pixels' count on each ring, and each good share."""
+def _ring_sums(filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> tuple[NDArray, NDArray]:
+    """Return each ring's ten products and counts of deep and good pixels; each cell's good share."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
-    cells, room = np.zeros((11, rows + gap, columns)), np.zeros((15, bad.shape[1]), np.float32)
-    _sum_products(
-        filtered, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
+    cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
+    _sum_products(filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
     )
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
     rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
     whole = np.outer(np.ceil(np.diff(mesh.rows) / channels.step), np.diff(mesh.columns))
-    return rings.reshape(cells.shape)[:, :rows].reshape(11, -1), cells[-1, :rows] / whole
+    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[-1, :rows] / whole
 
 
 @subroutine
@@ -179,6 +185,7 @@ def _channels_at(
 @compiled
 def _sum_products(
     image: NDArray,
+    noise: NDArray,
     bad: NDArray,
     step: int,
     source: NDArray,
@@ -187,7 +194,7 @@ def _sum_products(
     room: NDArray,
     out: NDArray,
 ) -> None:
-    sums, lines = room[:11], room[11:]
+    sums, lines = room[:12], room[12:]
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1], step):
             for n in range(image.shape[1] - 2 * step):
@@ -200,7 +207,8 @@ def _sum_products(
                     c * good,
                     d * good,
                 )
-                sums[10, x] += good
+                sums[10, x] += good * np.float32(a < np.float32(-_DEEP) * noise[y, x])
+                sums[11, x] += good
             for k in range(10):
                 p, q = _ROWS[k], _COLUMNS[k]
                 for n in range(image.shape[1]):

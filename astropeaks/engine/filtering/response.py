@@ -152,7 +152,7 @@ def _passband(spectrum: Spectrum, model: Model, q: NDArray) -> NDArray:
     Beyond an interferometer's longest baseline the noise ends, faster than any sky or beam would
     let it fall. The signal ends there too, so the quiet is no reason to trust those modes.
     """
-    grid, sigma = np.linspace(0.05, np.pi, 80), model.profile.widths[0] / FWHM_PER_SIGMA
+    grid, sigma = np.linspace(0.05, np.pi, 80), model.profile.widths[1] / FWHM_PER_SIGMA
     slope = np.diff(np.log(spectrum(grid)) + (grid * sigma) ** 2 + _STEEPEST_SKY * np.log(grid))
     return np.exp(np.interp(q, grid[1:], np.maximum(np.cumsum(np.minimum(slope, 0)), -9)))
 

@@ -65,7 +65,7 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
         fit.model.profile.area / peak,
     )
     peaks["noise"] = plain / gain * to_data
-    peaks["pixel_noise"] = np.minimum(frame.mesh.at(frame.local_noise, x, y), np.maximum(confused, noise) / filter_.gain) * frame.scale
+    peaks["pixel_noise"] = fit.background.pixel_noise_at(fit.residual, fit.light, x + 1j * y) * frame.scale
     peaks["bare_snr"] = readings["detector"] * gain / plain
     peaks["snr"] = np.where(readings["lost"] > 0, -np.inf, height / error)
     peaks["nu"] = (readings["height"] - readings["rival_height"]) / error / filter_.height_noise

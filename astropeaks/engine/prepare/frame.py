@@ -13,6 +13,7 @@ from astropeaks.engine.prepare.grain import Grain, grain_of
 from astropeaks.engine.prepare.islands import find_islands, level_islands
 from astropeaks.engine.prepare.rim import rim_factor
 from astropeaks.engine.prepare.saturation import Tops, find_tops
+from astropeaks.engine.prepare.steps import remove_steps
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
@@ -151,6 +152,8 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     # Resampling leaves no steps.
     grain = grain_of(data, bad) if model.artefacts else Grain()
     flat = artefacts.flat_regions(data, bad, grain.flat_width)
+    if model.artefacts and model.rivals and flat is None:
+        remove_steps(data[inner], bad[inner])
     cell = max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
     mesh = Mesh.over(shape, pad, padded, cell)
     islands = find_islands(bad, mesh, cell) if flat is None else []

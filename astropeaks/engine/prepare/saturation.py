@@ -129,7 +129,9 @@ def _has_wings(data: NDArray, top: NDArray, profile: Profile) -> bool:
     if radius < _WINGLESS * profile.fwhm:
         return True
     ring = widen(top, int(0.25 * radius) + 2) & ~widen(top, int(0.1 * radius) + 1)
-    return bool(ring.any() and np.percentile(data[ring], 90) > 0.15 * np.median(data[top]))
+    # A bleed has wings along a short stretch only.
+    light = data[ring] / data[top].min()
+    return bool(np.count_nonzero((light > 0.15) & (light < 0.9)) > radius)
 
 
 def _discs(data: NDArray, tops: Regions, chosen: NDArray, profile: Profile) -> NDArray:

@@ -1,0 +1,103 @@
+"""Take out of an image the plateaus whose edges are sharper than any star: chips, ghosts, clouds.
+
+The jumps along such an edge are the whole of the plateau's gradient. Integrating that gradient, and
+no other, gives the plateau, whatever its outline.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from astropeaks.numerics.regions import widen
+
+# In the rms of a difference: an edge is followed down to the first jump, if its mean is the second.
+_FAINT, _CLEAR = 3.0, 4.5
+
+# The differences on both sides of a jump are under this share of it. Those of a star with a FWHM
+# of three pixels are at least half of its steepest, and those of a narrower one are more.
+_FLAT = 0.3
+
+# An edge is at least so many pixels long, and is first sought along every so many rows and columns.
+_LONG, _SPARSE = 24, 6
+
+# An edge is blurred if this share of the pixels along it is off once its plateau is gone.
+_BLURRED = 0.15
+
+
+def remove_steps(image: NDArray, bad: NDArray) -> None:
+    """Subtract the plateaus in place, and mask the pixels that their edges run through."""
+    if min(image.shape) < 2 * _LONG:
+        return
+    views = (image, bad), (image.T, bad.T)
+    sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
+    rms = np.float32(np.percentile(sample, 68) if sample.size else 0)
+    if not rms or not any(_has_chain(_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms)) for a, b in views):
+        return
+    along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
+    jumps = np.maximum(along, across.T)
+    if (found := _long_edges(jumps, _CLEAR * rms)).any():
+        band = widen(~widen(~widen(found, 3), 3), 1) & ~bad
+        # Means along the edge have none of the noise, and little of the stars, of one place.
+        height, middle = (_mean_over(found, values, _LONG // 2) for values in (jumps, image))
+        image -= _integrated(image > middle, band * height) * ~bad
+        # An edge that is not quite sharp leaves its flanks.
+        is_off = band & (np.abs(image - _mean_over(~band & ~bad, image, 9)) > _FAINT * rms)
+        bad |= is_off & (_mean_over(band, is_off, _LONG) > _BLURRED)
+        image[bad] = 0
+
+
+def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
+    sums, count = (ndimage.uniform_filter(part, side | 1, float) for part in (values * chosen, 1.0 * chosen))
+    return sums / np.maximum(count, 1e-4)
+
+
+def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
+    """Return the height of the jump that each pixel is beside, or else 0.
+
+    A jump may have a pixel or two partway up.
+    """
+    rises, heights = np.diff(lines), np.zeros(lines.shape, np.float32)
+    rows, at = np.divmod(np.flatnonzero(np.abs(rises) > 0.5 * least), rises.shape[1])
+    beside = at[:, None] + [-1, 1, -2, 2]
+    near = rises[rows[:, None], beside % rises.shape[1]] * (beside % rises.shape[1] == beside)
+    shares = near[:, :2] / rises[rows, at, None]
+    is_partial = np.abs(near[:, :2]) * np.sign(shares) > least * 2 / 3
+    jump = np.abs(rises[rows, at] + np.sum(near[:, :2] * is_partial, axis=1))
+    near[:, :2] *= ~is_partial
+    is_jump = (np.abs(near).max(axis=1) < _FLAT * jump + least / 3)
+    is_jump &= (shares.max(axis=1) <= 1) & (jump > least) & ~bad[rows, at] & ~bad[rows, at + 1]
+    rows, at, jump = rows[is_jump], at[is_jump], jump[is_jump]
+    heights[rows, at] = heights[rows, at + 1] = jump
+    return heights
+
+
+def _has_chain(jumps: NDArray) -> bool:
+    """Say whether several lines in turn have a jump at about the same place."""
+    found = jumps > 0
+    beside = ndimage.maximum_filter1d(found, 3 * _SPARSE + 1) if found.any() else found
+    return bool((beside[:-3] & found[1:-2] & beside[2:-1] & beside[3:]).any())
+
+
+def _long_edges(jumps: NDArray, clear: float) -> NDArray:
+    """Return the pixels of the chains of jumps that are long and high."""
+    found = jumps > 0
+    labels, count = ndimage.label(widen(found, 1))
+    number, total = (np.bincount(labels[found], w, count + 1) for w in (None, jumps[found]))
+    boxes = ndimage.find_objects(labels)
+    length = np.array([0, *(max(side.stop - side.start for side in box) for box in boxes)])
+    is_edge = (length >= _LONG) & (number >= 1.5 * length) & (total > clear * number)
+    return found & is_edge[labels]
+
+
+def _integrated(is_high: NDArray, heights: NDArray) -> NDArray:
+    """Solve Poisson's equation for the image that jumps by `heights` where `is_high` changes."""
+    source, side = np.zeros(heights.shape), is_high.astype(np.int8)
+    for lines, height, out in ((side, heights, source), (side.T, heights.T, source.T)):
+        rises = np.diff(lines) * np.minimum(height[:, 1:], height[:, :-1])
+        out[:, :-1] += rises
+        out[:, 1:] -= rises
+    y, x = (2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in heights.shape)
+    stiffness = y[:, None] + x
+    stiffness[0, 0] = np.inf
+    plateaus = fft.idctn(fft.dctn(source) / stiffness)
+    return (plateaus - np.median(plateaus[::8, ::8])).astype(np.float32)
