@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from astropy.nddata import NDData
-from photutils.calibration import Background2D
+from photutils.background import Background2D
 from photutils.detection import DAOStarFinder
 
 from astropeaks import Flag, NeymanPearsonFinder
@@ -68,9 +68,9 @@ def test_a_threshold_map_over_a_nebula(angle, rng):
     sky = 100 + cameras.nebula(3000, angle)
     light, points = cameras.stars(rng, 10, snr=(60, 200))
     image = rng.poisson(sky + light).astype(float)
-    calibration = Background2D(image, 32)
-    threshold = 5 * calibration.background_rms
-    table = NeymanPearsonFinder(threshold, 3)(image - calibration.calibration)
+    background = Background2D(image, 32)
+    threshold = 5 * background.background_rms
+    table = NeymanPearsonFinder(threshold, 3)(image - background.background)
     assert tally(table, points)[1] <= 5
     rows, columns = np.rint(points[:, ::-1]).astype(int).T
     high = points[light[rows, columns] > threshold[rows, columns]]
