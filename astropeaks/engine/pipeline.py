@@ -16,16 +16,17 @@ from astropeaks.engine.background.roughness import EVEN, Leftovers, Roughness, m
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.calibration import Calibration
 from astropeaks.engine.decision.allowance import allowed_for
-from astropeaks.engine.decision.criteria import Floor
+from astropeaks.engine.decision.criteria import EVERYTHING, Floor
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.rounds import SOURCE_LEVEL, finish, rim_of
+from astropeaks.engine.measuring.limits import disturbed_noise
 from astropeaks.engine.measuring.peaks import PEAK, all_peaks, forced_peaks, troughs_of
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, Image, prepare
 from astropeaks.engine.rivals.names import NONE
 
 # Two neighbouring parts may place one source on either side of their seam. Each therefore
-# reports this many FWHM beyond its core, and `merge_seams` keeps one copy.
+# reports this many FWHM beyond its core, and the survey keeps one copy.
 SEAM_TOLERANCE = 0.3
 
 # The reflection beyond a margin disturbs the filtered image this many FWHM in.
@@ -39,6 +40,7 @@ class Maps(NamedTuple):
     residual: NDArray  # `filtered` without the sources
     noise: NDArray  # the rms of an amplitude
     unfiltered: NDArray  # the image without its sky and its sources
+    threshold_noise: NDArray  # `noise`, and if everything is wanted what neighbours add to it
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def search(
         np.zeros(0, PEAK) if forced is None else finished(forced_peaks(fit, forced)),
         finished(troughs, -1.0),
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
-        _maps(fit, roughness) if maps else None,
+        _maps(fit, roughness, floor) if maps else None,
     )
 
 
@@ -176,7 +178,7 @@ def _in_core(peaks: NDArray, frame: Frame, tolerance: float) -> NDArray:
     return frame.near_core(peaks["x"] + frame.pad, peaks["y"] + frame.pad, tolerance)
 
 
-def _maps(fit: Fit, roughness: Roughness) -> Maps:
+def _maps(fit: Fit, roughness: Roughness, floor: Floor) -> Maps:
     frame = fit.frame
     # Single precision, unless the data's unit is too large or too small for it.
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
@@ -184,4 +186,6 @@ def _maps(fit: Fit, roughness: Roughness) -> Maps:
     noise[frame.inner] *= roughness.image(frame.shape)
     images = fit.background.detect(fit.filter.apply(fit.residual + fit.light)), fit.filtered, noise, fit.residual
     scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
-    return Maps(*(np.where(fit.bad[frame.core], np.nan, image) for image in scaled))
+    filtered, residual, noise, left = (np.where(fit.bad[frame.core], np.nan, i) for i in scaled)
+    disturbed = disturbed_noise(fit)[frame.core] * scale if floor == EVERYTHING else noise
+    return Maps(filtered, residual, noise, left, np.maximum(noise, disturbed))
