@@ -1,24 +1,25 @@
 """Everything behind the catalogue of a flat image."""
 
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import numpy as np
 from astropy.convolution import CustomKernel
 from astropy.table import QTable
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from astropeaks.detection.columns import describe_columns, with_unit
+from astropeaks.detection.observation import Observation
 from astropeaks.detection.psf_models import to_photutils
 from astropeaks.detection.selection import Run, lost_at
-from astropeaks.detection.tiles import in_pixel_order
+from astropeaks.detection.tiles import Search, in_pixel_order
 from astropeaks.engine import RIVALS, Criterion, Maps, Model
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.survey.inspection import BaseInspection
 from astropeaks.theory.statistics import PeakStatistics
 
 
-class Inspection:
+class Inspection(BaseInspection):
     """Everything behind a catalogue, as `NeymanPearsonFinder.inspect` returns it.
 
     The maps have the image's shape, are plain arrays in its unit, and are NaN where a pixel was
@@ -26,29 +27,34 @@ class Inspection:
     """
 
     def __init__(self, run: Run) -> None:
-        assert run.search.maps is not None
         self._run = run
-        self._maps: Maps = run.search.maps
+        self._keep(run.observation, run.search, run.settings.prior)
+
+    def _keep(self, observation: Observation, search: Search, prior: Any) -> None:
+        assert search.maps is not None
+        self._observation, self._search, self._prior = observation, search, prior
+        self._maps: Maps = search.maps
+        self._model, self._survey = search.calibration.model, search.survey
 
     @property
     def data(self) -> NDArray:
         """The image that was searched."""
-        return self._run.observation.image.data
+        return self._observation.image.data
 
     @property
     def unit(self) -> Any:
         """The unit of the image and its maps, or None."""
-        return self._run.observation.unit
+        return self._observation.unit
 
     @property
     def wcs(self) -> Any:
         """The celestial WCS, or None."""
-        return self._run.observation.wcs
+        return self._observation.wcs
 
     @property
     def fwhm(self) -> float:
         """The sources' FWHM in pixels; for an ellipse, the geometric mean."""
-        return model_of(self).profile.fwhm
+        return self._model.profile.fwhm
 
     @cached_property
     def psf(self) -> Any:
@@ -57,7 +63,7 @@ class Inspection:
         It is a ``GriddedPSFModel`` if it varies over the image, a ``GaussianPSF`` if it is a
         Gaussian, and otherwise an ``ImagePSF``.
         """
-        return to_photutils(model_of(self))
+        return to_photutils(self._model)
 
     @property
     def subtracted(self) -> NDArray:
@@ -87,27 +93,27 @@ class Inspection:
     @property
     def spectrum(self) -> Spectrum:
         """The background's spectrum: its arrays ``q`` and ``power``, and a function of q."""
-        return self._run.search.calibration.filter.spectrum
+        return self._search.calibration.filter.spectrum
 
     @cached_property
     def kernel(self) -> CustomKernel:
         """The filter as it was applied; convolve with ``normalize_kernel=False``."""
-        return CustomKernel(np.array(self._run.search.calibration.filter.kernel))
+        return CustomKernel(np.array(self._search.calibration.filter.kernel))
 
     @property
     def statistics(self) -> PeakStatistics:
         """The theory of this image's background peaks, with densities per pixel."""
-        return self._run.search.calibration.filter.statistics
+        return self._search.calibration.filter.statistics
 
     @property
     def area(self) -> float:
         """The number of pixels searched."""
-        return self._run.search.survey.area
+        return self._search.survey.area
 
     @cached_property
     def peaks(self) -> QTable:
         """All the maxima, with ``accepted`` true for those in the finder's catalogue."""
-        peaks = self._run.search.peaks
+        peaks = self._search.peaks
         kept = self._run.rows().peaks
         accepted = np.isin(peaks["x"] + 1j * peaks["y"], kept["x"] + 1j * kept["y"])
         return self._table(peaks, accepted=accepted)
@@ -118,7 +124,7 @@ class Inspection:
 
         A Gaussian background has as many of these at each S/N as it has false detections.
         """
-        return self._table(self._run.search.troughs)
+        return self._table(self._search.troughs)
 
     @cached_property
     def lost(self) -> QTable:
@@ -126,7 +132,7 @@ class Inspection:
 
         ``amplitude`` and ``snr`` are what they would have had without it.
         """
-        peaks = lost_at(self._run.search.beaten, self._run.rows().decision.snr)
+        peaks = lost_at(self._search.beaten, self.catalog().meta["snr_threshold"])
         peaks = peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
         amplitude = np.copysign(peaks["bare_snr"] * peaks["noise"], peaks["amplitude"])
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"]}
@@ -135,35 +141,24 @@ class Inspection:
         describe_columns(table)
         return table
 
-    def expected_peaks(self, snr: ArrayLike, *, negative: bool = False) -> Any:
-        """Return how many background peaks, or `negative` ones, are expected to reach an S/N."""
-        return self._run.search.survey.n_spurious(snr, negative)
+    def _catalog(self, criterion: dict[str, Any]) -> QTable:
+        return self._run.table(self._run.rows(Criterion.choose(**criterion) if criterion else None))
 
-    def catalog(
-        self,
-        *,
-        threshold: Any = None,
-        snr: float | None = None,
-        n_spurious: float | None = None,
-        spurious_density: float | None = None,
-        fdr: float | None = None,
-    ) -> QTable:
-        """Return the catalogue for a criterion, without filtering again.
+    def _flux_noise(self, nside: int | None) -> Any:
+        if nside is not None:
+            raise ValueError(f"nside={nside!r} is for HEALPix maps, and this is an image")
+        noise, unit = self._flux_per_amplitude()
+        noise *= self._maps.threshold_noise
+        return noise if unit is None else noise << unit
 
-        Parameters
-        ----------
-        threshold, snr, n_spurious, spurious_density, fdr : optional
-            One of them, as for `NeymanPearsonFinder`. By default the finder's own.
-
-        Returns
-        -------
-        QTable
-            What the finder would return, but empty and not None when nothing is found.
-        """
-        given = {"threshold": threshold, "snr": snr, "n_spurious": n_spurious}
-        given |= {"spurious_density": spurious_density, "fdr": fdr}
-        is_own = all(value is None for value in given.values())
-        return self._run.table(self._run.rows(None if is_own else Criterion.choose(**given)))
+    def _flux_per_amplitude(self) -> tuple[NDArray, Any]:
+        """Return an image of the flux of a source of unit amplitude, and its unit."""
+        image, fluxes = np.full_like(self.noise, np.nan), self._run.fluxes
+        for region in self._search.regions:
+            y, x = ([(side.start + side.stop - 1) / 2] for side in region.core)
+            middle = {"x": x, "y": y, "area": region.calibration.model.profile.area}
+            image[region.core] = fluxes.per_amplitude(middle)[0]
+        return image, fluxes.unit
 
     def _table(self, peaks: NDArray, **more: NDArray) -> QTable:
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"], **self._run.columns(peaks)}
@@ -184,23 +179,17 @@ class Inspection:
             "Amplitude noise": f"{np.median(noise):.3g}{unit} (median)"
             if noise.size
             else "unknown",
-            "Peaks": f"{len(self._run.search.peaks)}",
+            "Peaks": f"{len(self._search.peaks)}",
             "Sources": f"{len(catalog)} at S/N ≥ {meta['snr_threshold']:.3g}",
             "Cut for their shape": f"{meta['n_cut_by_shape']}",
             "Lost to rivals": describe_lost(meta) or "none",
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
         }
 
-    def __repr__(self) -> str:
-        return summary_text("Inspection", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary_html("Inspection", self._summary())
-
 
 def model_of(inspection: Inspection) -> Model:
     """Return the engine's model of the source, with all that was learned."""
-    return inspection._run.search.calibration.model
+    return inspection._model
 
 
 def describe_psf(meta: dict[str, Any]) -> str:
@@ -214,16 +203,3 @@ def describe_lost(meta: dict[str, Any]) -> str:
     """List how many peaks each rival took from a catalogue, or return an empty text."""
     counts = {name: meta[f"n_lost_{name}"] for name in RIVALS if name}
     return ", ".join(f"{name} {count}" for name, count in counts.items() if count)
-
-
-def summary_text(title: str, lines: dict[str, str]) -> str:
-    """Lay out a summary for a terminal."""
-    width = max(map(len, lines))
-    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in lines.items())])
-
-
-def summary_html(title: str, lines: dict[str, str]) -> str:
-    """Lay out a summary for a notebook."""
-    cell = '<{0} style="text-align: left">{1}</{0}>'.format
-    rows = (f"<tr>{cell('th', escape(k))}{cell('td', escape(v))}</tr>" for k, v in lines.items())
-    return f"<table><caption>{escape(title)}</caption>{''.join(rows)}</table>"

@@ -5,7 +5,6 @@ A finder's state is its public arguments, so the classes behind it are free to c
 
 import pickle
 import warnings
-from dataclasses import MISSING, fields
 from typing import Any
 
 from astropy.utils.exceptions import AstropyUserWarning
@@ -16,18 +15,6 @@ from astropeaks.engine import Reference
 
 # The entries of a flat finder's state. Any others are attributes that the user or a subclass set.
 _ARGUMENTS, _CALIBRATION, _OLD_SETTINGS = "_arguments", "_calibration", "_settings"
-
-
-class PickledByFields:
-    """A finder that is a dataclass of its arguments."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An executor belongs to the process that made it.
-        return {**vars(self), "executor": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        own = fields(self)  # type: ignore[arg-type]
-        vars(self).update({f.name: f.default for f in own if f.default is not MISSING} | state)
 
 
 def flat_state(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -40,6 +40,7 @@ from astropeaks.engine import (
     learn,
 )
 from astropeaks.filters.profiles import GaussianProfile
+from astropeaks.survey.seams import floor_for
 
 # An entry of ``xycoords`` takes a peak of this S/N or more, if one lies within this many FWHM.
 _NEARBY_SNR, _NEARBY_FWHM = 2.0, 0.6
@@ -103,7 +104,7 @@ class Run:
         elif criterion.name == "threshold":
             floor = criterion.value.floor
         else:
-            floor = criterion.floor(good_pixels(observation))
+            floor = floor_for(criterion, good_pixels(observation))
         image, kept, spread = observation.image, settings.calibration, settings.spread()
         if settings.profiles:
             search = search_sizes(settings, observation, beam, floor, pixels, everything)

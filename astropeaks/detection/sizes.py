@@ -10,10 +10,10 @@ from astropeaks.detection.beam import Beam
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import Settings
 from astropeaks.detection.stretch import pixel_side, warn_if_stretched
-from astropeaks.detection.templates import JointSurvey, Overlap, best_of
 from astropeaks.detection.tiles import Search, in_pixel_order, search_image
 from astropeaks.engine import PEAK, Floor, learn
 from astropeaks.filters.extended import ExtendedProfile, convolved, sizes_of
+from astropeaks.survey.templates import Overlap, join_templates
 
 SIZED_PEAK = np.dtype([*PEAK.descr, ("template", "i4")])
 
@@ -48,19 +48,18 @@ def size_column(peaks: NDArray, profiles: tuple[ExtendedProfile, ...]) -> dict[s
 
 
 def _best(searches: list[Search]) -> Search:
-    peaks = np.concatenate([_sized(search.peaks, n) for n, search in enumerate(searches)])
-    first = searches[0]
-    survey = first.survey
-    if len(searches) > 1 and all(search.survey.area for search in searches):
-        overlap = Overlap.of_filters([([search.calibration], 1.0) for search in searches])
-        points = np.column_stack([peaks["x"], peaks["y"]])
-        peaks = best_of(peaks, points, peaks["template"], overlap)
-        survey = JointSurvey.of([search.survey for search in searches], overlap)
+    found = [_sized(search.peaks) for search in searches]
+    peaks, survey = join_templates(
+        found,
+        [np.column_stack([one["x"], one["y"]]) for one in found],
+        [search.survey for search in searches],
+        lambda: Overlap.of_filters([([search.calibration], 1.0) for search in searches]),
+    )
     peaks = peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
-    return replace(first, peaks=peaks, forced=_sized(first.forced, 0), survey=survey)
+    return replace(searches[0], peaks=peaks, forced=_sized(searches[0].forced), survey=survey)
 
 
-def _sized(peaks: NDArray, template: int) -> NDArray:
+def _sized(peaks: NDArray) -> NDArray:
     sized = np.zeros(len(peaks), SIZED_PEAK)
-    sized[list(PEAK.names or ())], sized["template"] = peaks, template
+    sized[list(PEAK.names or ())] = peaks
     return sized

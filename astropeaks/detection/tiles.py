@@ -8,20 +8,18 @@ from numpy.typing import NDArray
 
 from astropeaks.engine import (
     PEAK,
-    SEAM_TOLERANCE,
     Box,
     Calibration,
     Findings,
     Floor,
     Image,
     Maps,
-    Model,
     Survey,
     margin,
-    merge_seams,
     search,
 )
 from astropeaks.numerics.parallel import Spread
+from astropeaks.survey.seams import Reported, join_seams
 
 # Cores of about this size keep the margins' cost near a fifth, and a worker under 100 MiB.
 _CORE_PIXELS, _CORE_MARGINS = 1024, 5
@@ -130,15 +128,17 @@ def search_regions(
             peaks["y"] += tile.box[0].start
         measured[tile.holds(pixels)] = found.forced
         if found.maps is not None:
-            whole = _paste(whole, found.maps, tile.core, shape)
+            whole = paste(whole, found.maps, tile.core, shape)
         areas[n] += found.area
         parts.append(replace(found, maps=None, calibration=tile.calibration))
     regions = [replace(region, calibration=region.calibration.for_parts()) for region in regions]
     typical = regions[_typical(regions, areas)].calibration
     statistics = [region.calibration.filter.statistics for region in regions]
     n_sources = sum(part.n_sources for part in parts)
+    reported = [_reported(part.peaks, tile) for part, (_, tile) in zip(parts, tiles, strict=True)]
+    peaks = join_seams(reported, typical.model.profile.fwhm)
     return Search(
-        _merged([part.peaks for part in parts], [tile.core for _, tile in tiles], typical.model),
+        peaks.take(in_pixel_order(peaks["x"], peaks["y"])),
         measured,
         np.concatenate([part.troughs for part in parts]),
         np.concatenate([part.beaten for part in parts]),
@@ -216,26 +216,18 @@ def _depth(x: NDArray, y: NDArray, core: Box) -> NDArray:
     return np.minimum.reduce(sides)
 
 
-def _paste(whole: Maps | None, maps: Maps, core: Box, shape: tuple[int, ...]) -> Maps:
-    images = whole or [np.empty(shape, image.dtype) for image in maps]
+def paste(whole: Maps | None, maps: Maps, core: Box, shape: tuple[int, ...]) -> Maps:
+    """Put a tile's maps into those of the whole image, which the first tile makes."""
+    images = whole or [np.full(shape, np.nan, image.dtype) for image in maps]
     images = [w.astype(np.result_type(w, m), copy=False) for w, m in zip(images, maps, strict=True)]
     for image, part in zip(images, maps, strict=True):
         image[core] = part
     return Maps(*images)
 
 
-def _merged(parts: list[NDArray], cores: list[Box], model: Model) -> NDArray:
-    """Join the tiles' peaks, each once, in the order of their pixels."""
-    peaks = np.concatenate(parts)
-    if len(parts) > 1:
-        depth = np.concatenate(
-            [_depth(p["x"], p["y"], c) for p, c in zip(parts, cores, strict=True)]
-        )
-        tile = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        points = np.column_stack([peaks["x"], peaks["y"]])
-        distance = 2.5 * SEAM_TOLERANCE * model.profile.fwhm
-        peaks = peaks.compress(merge_seams(points, tile, depth, distance))
-    return peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
+def _reported(peaks: NDArray, tile: Region) -> Reported:
+    x, y = peaks["x"], peaks["y"]
+    return Reported(peaks, np.column_stack([x, y]), tile.depth(x, y))
 
 
 def in_pixel_order(x: NDArray, y: NDArray) -> NDArray:

@@ -37,9 +37,11 @@ def checked_nside(nside: Any, nest: bool = False) -> int:
     return int(nside)
 
 
-def choose_criterion(*values: Any) -> Criterion:
-    """The criterion of values in the order of `CRITERIA`, with a density per steradian."""
-    given = dict(zip(CRITERIA, values, strict=True))
+def choose_criterion(**keywords: Any) -> Criterion:
+    """The criterion of the one keyword that is given, with a density per steradian."""
+    if "threshold" in keywords:
+        raise TypeError(f"threshold is for NeymanPearsonFinder; give one of {', '.join(CRITERIA)}")
+    given = dict.fromkeys(CRITERIA) | keywords
     if (density := given["spurious_density"]) is not None:
         if not (isinstance(density, u.Quantity) and density.unit.is_equivalent(u.sr**-1)):
             raise TypeError(
@@ -49,3 +51,10 @@ def choose_criterion(*values: Any) -> Criterion:
             raise ValueError(f"spurious_density must be one positive, finite value, not {density}")
         given["spurious_density"] = float(density.to_value(u.sr**-1))
     return Criterion.choose(**given)
+
+
+def with_criterion(settings: dict[str, Any], criterion: Criterion) -> dict[str, Any]:
+    """A finder's settings with another criterion, whose density is per steradian."""
+    is_density = criterion.name == "spurious_density"
+    value = (criterion.value / u.sr).to(u.deg**-2) if is_density else criterion.value
+    return settings | dict.fromkeys(CRITERIA) | {criterion.name: value}

@@ -3,39 +3,36 @@
 import os
 import warnings
 from concurrent.futures import Executor
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 
-from astropeaks.detection.columns import check_prior, plain
+from astropeaks.detection.columns import check_prior
+from astropeaks.detection.fields import FinderOfFields
 from astropeaks.detection.flux import gigahertz
-from astropeaks.detection.pickles import PickledByFields
 from astropeaks.detection.settings import check_kernel, checked_sign
 from astropeaks.engine import EVERYTHING, Criterion, Floor
 from astropeaks.filters.extended import as_profiles
-from astropeaks.healpix.arguments import choose_criterion, latitude_cut
+from astropeaks.healpix.arguments import CRITERIA, choose_criterion, latitude_cut
 from astropeaks.healpix.catalog import SkyRun
-from astropeaks.healpix.geometry.frames import to_vectors
+from astropeaks.healpix.geometry.frames import given_vectors
 from astropeaks.healpix.inspection import SkyInspection
 from astropeaks.healpix.instrument.beams import make_beam
-from astropeaks.healpix.instrument.identify import Instrument, identify
+from astropeaks.healpix.instrument.identify import identify
 from astropeaks.healpix.layout import lay_out, on_multipoles, warn_if_coarse
 from astropeaks.healpix.maps.ordering import warn_if_misordered
 from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.maps.stokes import Stokes, gather
 from astropeaks.healpix.projection import Plan
-from astropeaks.healpix.search import floor_for, measure_sky, search_sky
-from astropeaks.healpix.sizes import best_sizes, seen_through
-from astropeaks.numerics.parallel import Spread
+from astropeaks.healpix.search import best_sizes, measure_sky, search_sky, sky_floor
 
 
 @dataclass(eq=False, repr=False)
-class HealpixFinder(PickledByFields):
+class HealpixFinder(FinderOfFields):
     """Find the point sources of a HEALPix map, with a known number of false detections.
 
     The sphere is searched in overlapping flat patches, each with its own spectrum, filter and
@@ -73,7 +70,8 @@ class HealpixFinder(PickledByFields):
         measured in each patch: the index γ of ``l**-γ``, a function C(l), an array C_l from
         l = 0, or columns (l, C_l).
     prior : frozen scipy.stats distribution, optional
-        Of the amplitudes, in σ of the matched filter. It adds the column ``likelihood_ratio``.
+        Of the amplitudes, in σ of the matched filter. It adds the column ``likelihood_ratio``,
+        and is the prior of an inspection's deboosted fluxes and counts.
     profile : `BetaProfile`, `GNFWProfile` or a list of them, optional
         The source before the beam, by default a point. Each source gets one row, with the ``size``
         of its best profile and that profile's total flux.
@@ -202,7 +200,7 @@ class HealpixFinder(PickledByFields):
         Returns
         -------
         `~astropeaks.healpix.inspection.SkyInspection`
-            The filtered map, its noise, the detection limit, the spectra and all the peaks.
+            The filtered and the subtracted map, the selection function and all the peaks.
         """
         if options.pop("positions", None) is not None:
             raise ValueError("inspect searches the whole map; for positions, call the finder")
@@ -219,64 +217,27 @@ class HealpixFinder(PickledByFields):
         positions: SkyCoord | None = None,
     ) -> SkyRun:
         instrument = identify(sky, self.fwhm, self.beam, self.frequency, self.pixel_window)
-        profiles = as_profiles(self.profile)
+        profiles, criterion = as_profiles(self.profile), self._criterion()
         if len(profiles) > 1 and (everything or positions is not None):
             raise ValueError(f"inspect and positions take one profile, not {len(profiles)}")
-        window = sky.nside if self.pixel_window else None
-        runs = []
-        for seen in [seen_through(instrument, one, window) for one in profiles] or [instrument]:
-            runs.append(self._search(sky, seen, stokes, galactic_cut, everything, positions))
-        return best_sizes(runs, profiles, instrument) if profiles else runs[0]
-
-    def _search(
-        self,
-        sky: Sky,
-        instrument: Instrument,
-        stokes: Stokes | None,
-        galactic_cut: u.Quantity | None,
-        everything: bool,
-        positions: SkyCoord | None,
-    ) -> SkyRun:
-        cut, criterion = latitude_cut(galactic_cut), self._criterion()
-        layout, tiling = lay_out(sky.nside, instrument, self.kernel, self.spectrum)
-        layout = layout.seeking(checked_sign(self.sign))
-        warn_if_coarse(instrument, sky.nside, criterion)
+        sources = [instrument.seeing(one, sky.nside) for one in profiles] or [instrument]
+        cut, searches = latitude_cut(galactic_cut), []
         warn_if_misordered(sky)
-        if positions is None:
-            floor = EVERYTHING if everything else floor_for(criterion, sky, layout, cut)
-            search = search_sky(sky, Plan(layout, floor, cut, stokes), tiling, self._spread())
-            if not search.patches:
-                warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 4)
-        else:
-            plan, vectors = Plan(layout, Floor(), cut, stokes), _checked_vectors(positions)
-            search = measure_sky(sky, plan, tiling, self._spread(), vectors)
+        for source in sources:
+            layout, tiling = lay_out(sky.nside, source, self.kernel, self.spectrum)
+            plan = Plan(layout.seeking(checked_sign(self.sign)), Floor(), cut, stokes)
+            warn_if_coarse(source, sky.nside)
+            if positions is None:
+                floor = EVERYTHING if everything else sky_floor(criterion, sky, layout, cut)
+                searches.append(search_sky(sky, replace(plan, floor=floor), tiling, self._spread()))
+            else:
+                vectors = given_vectors(positions)
+                searches.append(measure_sky(sky, plan, tiling, self._spread(), vectors))
+        if positions is None and not searches[0].patches:
+            warnings.warn("The map has no unmasked area to search.", AstropyUserWarning, 3)
         settings = self._recorded() | {"galactic_cut": galactic_cut}
-        return SkyRun(sky, instrument, search, criterion, settings, self.prior, stokes is not None)
+        found = sources, profiles, best_sizes(searches), criterion
+        return SkyRun(sky, instrument, *found, settings, self.prior, stokes is not None)
 
     def _criterion(self) -> Criterion:
-        return choose_criterion(self.snr, self.n_spurious, self.spurious_density, self.fdr)
-
-    def _spread(self) -> Spread:
-        return Spread(self.workers, self.executor, self.progress_bar)
-
-    def _recorded(self) -> dict[str, Any]:
-        """The settings that decide the catalogue."""
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        if isinstance(self.beam, os.PathLike):
-            settings["beam"] = os.fspath(self.beam)
-        return {
-            k: v for k, v in settings.items() if k not in ("workers", "executor", "progress_bar")
-        }
-
-    def __repr__(self) -> str:
-        given = (f"{k}={plain(v)}" for k, v in self._recorded().items() if v is not None)
-        return f"{type(self).__name__}({', '.join(given)})"
-
-
-def _checked_vectors(positions: SkyCoord) -> np.ndarray:
-    vectors = to_vectors(positions, "galactic").reshape(-1, 3)
-    if not np.isfinite(vectors).all():
-        raise ValueError(
-            f"positions must be finite; {np.isnan(vectors[:, 0]).sum()} of them are not"
-        )
-    return vectors
+        return choose_criterion(**{name: getattr(self, name) for name in CRITERIA})

@@ -10,18 +10,15 @@ import numpy as np
 from astropy.convolution import CustomKernel
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
-from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
+from numpy.typing import NDArray
 
-from astropeaks.detection.inspection import summary_html, summary_text
-from astropeaks.engine import Criterion
 from astropeaks.healpix.arguments import checked_nside, choose_criterion
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import rotation, to_coordinates, to_vectors
-from astropeaks.healpix.geometry.pixels import pixel_vectors
 from astropeaks.healpix.geometry.plane import Floats
-from astropeaks.healpix.geometry.rings import covering_runs, run_indices
+from astropeaks.healpix.mosaic import mosaic, threshold_noise
 from astropeaks.healpix.patches import Patch
+from astropeaks.survey.inspection import BaseInspection
 from astropeaks.theory.statistics import PeakStatistics
 
 # Where the resampling passes less of the map than this, it cannot be undone for a spectrum.
@@ -60,7 +57,7 @@ class PatchFilter:
     statistics: PeakStatistics
 
 
-class SkyInspection:
+class SkyInspection(BaseInspection):
     """Everything behind a catalogue, as `HealpixFinder.inspect` returns it.
 
     The maps are plain HEALPix arrays with the resolution, ordering, frame and unit of the map
@@ -69,7 +66,8 @@ class SkyInspection:
     """
 
     def __init__(self, run: SkyRun) -> None:
-        self._run = run
+        self._run, self._survey, self._prior = run, run.search.survey, run.prior
+        self._kept_noise: NDArray | None = None
 
     @property
     def data(self) -> NDArray:
@@ -104,33 +102,41 @@ class SkyInspection:
     @property
     def area(self) -> u.Quantity:
         """The solid angle searched."""
-        return (self._run.search.solid_angle * u.sr).to(u.deg**2)
+        return self._run.search.area.to(u.deg**2)
+
+    @cached_property
+    def subtracted(self) -> NDArray:
+        """The map without the sources of the finder's catalogue, for power spectra.
+
+        The diffuse sky stays, under a mask or a cut too. It is NaN only where the map has no value.
+        """
+        return self._run.subtracted(self.catalog())
 
     @cached_property
     def filtered(self) -> NDArray:
         """The filtered map, in which a source's peak is its amplitude."""
-        return self._on_sphere("filtered", self.nside)
+        return mosaic(self._run.sky, self._run.search, "filtered")
 
     @cached_property
     def residual(self) -> NDArray:
         """`filtered` without the sources above 4.5σ."""
-        return self._on_sphere("residual", self.nside)
+        return mosaic(self._run.sky, self._run.search, "residual")
 
     @cached_property
     def noise(self) -> NDArray:
         """The standard error of the amplitude of an isolated source."""
-        return self._on_sphere("noise", self.nside)
+        return mosaic(self._run.sky, self._run.search, "noise")
 
     @cached_property
     def snr(self) -> NDArray:
         """`filtered` over its rms: ν, which for the matched filter is the S/N."""
-        return self._on_sphere("snr", self.nside)
+        return mosaic(self._run.sky, self._run.search, "snr")
 
     @cached_property
     def peaks(self) -> QTable:
         """All the maxima, with ``accepted`` true for those in the finder's catalogue."""
         run = self._run
-        return run.table(run.search.peaks, accepted=run.decide(run.criterion).accepted)
+        return run.table(run.search.peaks, accepted=run.search.decide(run.criterion).accepted)
 
     @cached_property
     def negative_peaks(self) -> QTable:
@@ -139,57 +145,6 @@ class SkyInspection:
         A Gaussian background has as many of these at each S/N as it has false detections.
         """
         return self._run.table(self._run.search.troughs)
-
-    def expected_peaks(self, snr: ArrayLike, *, negative: bool = False) -> Any:
-        """How many background peaks, or ``negative`` ones, are expected to reach an S/N."""
-        return self._run.search.survey.n_spurious(snr, negative)
-
-    def catalog(
-        self,
-        *,
-        snr: float | None = None,
-        n_spurious: float | None = None,
-        spurious_density: u.Quantity | None = None,
-        fdr: float | None = None,
-    ) -> QTable:
-        """The catalogue for a criterion, without filtering again.
-
-        Parameters
-        ----------
-        snr, n_spurious, spurious_density, fdr : optional
-            One of them, as for `~astropeaks.HealpixFinder`. By default the finder's own.
-        """
-        return self._run.catalog(self._criterion(snr, n_spurious, spurious_density, fdr))
-
-    def detection_limit(
-        self,
-        *,
-        nside: int | None = None,
-        snr: float | None = None,
-        n_spurious: float | None = None,
-        spurious_density: u.Quantity | None = None,
-        fdr: float | None = None,
-    ) -> u.Quantity:
-        """A HEALPix map of the flux at the threshold, where half of the sources are found.
-
-        Parameters
-        ----------
-        nside : int, optional
-            By default that of the map. The limit is smooth, and a coarser map is quicker.
-        snr, n_spurious, spurious_density, fdr : optional
-            As for `catalog`.
-
-        Returns
-        -------
-        `~astropy.units.Quantity`
-            In the unit of ``psf_flux``, with the map's ordering and frame.
-        """
-        run = self._run
-        threshold = run.decide(self._criterion(snr, n_spurious, spurious_density, fdr)).snr
-        nside = self.nside if nside is None else checked_nside(nside, self.nest)
-        noise = self.noise if nside == self.nside else self._on_sphere("noise", nside)
-        flux = threshold * run.flux_per_amplitude
-        return (noise * float(flux.value)) << flux.unit
 
     def patch(self, position: SkyCoord | None = None) -> PatchFilter:
         """The spectrum and the filter that were used at a position.
@@ -234,35 +189,28 @@ class SkyInspection:
                     return patch
         raise ValueError("no patch was searched there: all of its pixels are masked")
 
-    def _criterion(self, *values: Any) -> Criterion:
-        given = any(value is not None for value in values)
-        return choose_criterion(*values) if given else self._run.criterion
+    def _catalog(self, criterion: dict[str, Any]) -> QTable:
+        run = self._run
+        return run.catalog(choose_criterion(**criterion) if criterion else run.criterion)
 
-    def _on_sphere(self, name: str, nside: int) -> NDArray:
-        """Read one of the patches' images at the centres of HEALPix pixels."""
-        sky, search = self._run.sky, self._run.search
-        turn = rotation("galactic", sky.frame)
-        result = np.full(12 * nside**2, np.nan, np.float32)
-        for patch in search.patches:
-            plane, (rows, columns) = patch.plane.rotated(turn), patch.core
-            ends = np.array([[columns.start, columns.stop], [rows.start, rows.stop]])
-            half_x, half_y = abs(np.array(plane.tangents(*ends))).max(axis=1)
-            pixels = run_indices(nside, covering_runs(nside, plane.axes, half_x, half_y), sky.nest)
-            vectors = pixel_vectors(nside, pixels, sky.nest)
-            galactic = vectors @ turn
-            own = search.tiling.owner(galactic) == search.tiling.cells.index(patch.cell)
-            own &= abs(galactic[:, 2]) >= math.sin(search.galactic_cut)
-            if nside == sky.nside:
-                own &= ~np.isnan(sky.take(pixels)[0])
-            x, y = plane.to_pixel(vectors[own])
-            result[pixels[own]] = _read(patch, name, np.stack([y - rows.start, x - columns.start]))
-        return result
+    def _flux_noise(self, nside: int | None) -> u.Quantity:
+        nside = self.nside if nside is None else checked_nside(nside, self.nest)
+        if self._kept_noise is None or self._kept_noise.size != 12 * nside**2:
+            self._kept_noise = threshold_noise(self._run.sky, self._run.search, nside)
+        flux = self._run.sources[0].flux_per_amplitude
+        return (self._kept_noise * float(flux.value)) << flux.unit
+
+    def _noise_sample(self) -> u.Quantity:
+        """At about 100,000 places in the area that was searched, or at all of its pixels."""
+        share = max(self.area.to_value(u.sr) / (4 * np.pi), 1e-9)
+        nside = 2 ** round(math.log2(100_000 / 12 / share) / 2)
+        return self._flux_noise(min(nside, self.nside))
 
     def _summary(self) -> dict[str, str]:
         catalog = self.catalog()
         meta, limit = catalog.meta, self.detection_limit(nside=min(self.nside, 32))
         limit = limit[np.isfinite(limit)]
-        frequency = f" at {meta['frequency_ghz']:g} GHz" if meta["frequency_ghz"] else ""
+        frequency = f" at {meta['frequency_ghz']:g} GHz" if meta.get("frequency_ghz") else ""
         return {
             "Map": f"nside {self.nside}, {'NESTED' if self.nest else 'RING'}, {self.frame}",
             "Searched": f"{meta['sky_fraction']:.1%} of the sky, "
@@ -274,24 +222,3 @@ class SkyInspection:
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
             **({"Notes": " ".join(meta["notes"])} if meta["notes"] else {}),
         }
-
-    def __repr__(self) -> str:
-        return summary_text("SkyInspection", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary_html("SkyInspection", self._summary())
-
-
-def _read(patch: Patch, name: str, places: Floats) -> NDArray:
-    """Interpolate one of a patch's images at (row, column) of its core."""
-    assert patch.maps is not None
-    if name == "snr":
-        image = patch.maps.filtered / patch.maps.noise / patch.calibration.filter.statistics.phi_rms
-    else:
-        image = getattr(patch.maps, name)
-    nearest = ndimage.map_coordinates(image, places, order=0, mode="nearest")
-    if name == "noise":
-        return nearest
-    # Linear interpolation would lower a peak by a tenth.
-    values = ndimage.map_coordinates(np.nan_to_num(image), places, order=3, mode="nearest")
-    return np.where(np.isnan(nearest), math.nan, values)

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from astropeaks.engine import Criterion, Model, margin
+from astropeaks.engine import Model, margin
 from astropeaks.filters.profiles import RadialProfile
 from astropeaks.filters.spectra import Spectrum, as_spectrum
 from astropeaks.healpix.geometry.gridding import FINEST_KNOTS, Gridder
@@ -32,15 +32,17 @@ _LEAST_SHARPENED = 2.0
 # Under a beam of this many pixels most sources fill a single one, wherever in it they lie. The
 # mean pixel window is then too blunt a profile, and would raise their fluxes by up to 40%.
 _ONE_PIXEL = 0.5
-# Under this many pixels, the filter passes what the resampling aliases. The noise is then higher on
-# the pixels' centres than between them, and has more high peaks than its mean would give.
-_COARSE = 1.5
 # A beam wider than this is a large part of a patch, whose projection then distorts it.
 WIDEST_BEAM = math.radians(10.0)
 # A wider filter reaches round more than half of the sphere.
 _WIDEST_KERNEL = math.radians(50.0)
 # A beam is known far better than an optical PSF. What is left is the aliasing of HEALPix pixels.
 _PROFILE_ERROR = 0.004
+# Coarser pixels alias a source at their Nyquist multipole. Entering this share of its transform
+# there as an error, up to the limit, halves the scatter of fluxes for a few per cent of the S/N.
+_ALIASED_SHARE, _LARGEST_ERROR = 0.3, 0.1
+# A source whose transform is below this at that multipole is the same at any phase of the pixels.
+_UNALIASED = 1e-3
 # The profile ends where it stays below this share of its peak, or at this many FWHM.
 _FAINTEST, _FARTHEST = 1e-4, 6.0
 # A filter's response is a power of a source's width, which is measured over this typical stretch.
@@ -65,6 +67,8 @@ class Layout:
         A source's peak after resampling, over its peak in the beam.
     wider, wider_peak : RadialProfile, float
         A source magnified a little more than the model's, and its peak over the model's.
+    recorded : Shape
+        A source in the map, before resampling.
     """
 
     gridder: Gridder
@@ -75,6 +79,7 @@ class Layout:
     peak_gain: float
     wider: RadialProfile
     wider_peak: float
+    recorded: Shape
 
     @property
     def step(self) -> float:
@@ -85,6 +90,11 @@ class Layout:
     def margin(self) -> float:
         """How far a patch reaches beyond its cell, in radians."""
         return margin(self.model) * self.step
+
+    @property
+    def is_aliased(self) -> bool:
+        """Whether the place of a source in a HEALPix pixel matters."""
+        return _at_nyquist(self.recorded, self.gridder.nside) > _UNALIASED
 
     def seeking(self, sign: int) -> "Layout":
         """The layout of a search for peaks (1), for holes (-1) or for both (0)."""
@@ -129,13 +139,14 @@ def lay_out(
     typical = recorded.widened(tiling.magnification)
     gridded = _gridded(typical, gridder)
     profile = _profile(gridded, gridder.step)
+    aliased = _ALIASED_SHARE * _at_nyquist(recorded, nside)
     model = Model(
         profile,
         _flat_kernel(kernel, gridder),
         None if spectrum is None else _flat_spectrum(spectrum, gridder),
         artefacts=False,
         relative_error=True,
-        profile_error=_PROFILE_ERROR,
+        profile_error=min(max(_PROFILE_ERROR, aliased), _LARGEST_ERROR),
         diffuse=True,
         photometry=False,
     )
@@ -149,21 +160,27 @@ def lay_out(
         instrument.beam.shape.solid_angle / gridded.solid_angle,
         RadialProfile(profile.radius, wider.at(profile.radius * gridder.step)),
         gridded.solid_angle / wider.solid_angle,
+        instrument.recorded,
     )
     return layout, tiling
 
 
-def warn_if_coarse(instrument: Instrument, nside: int, criterion: Criterion) -> None:
-    """Say so if a map's pixels are wider than its beam, or too wide for a false rate to hold."""
+def warn_if_coarse(instrument: Instrument, nside: int, least: float = 1.0) -> None:
+    """Say so if a map's beam is under ``least`` of its pixels wide."""
     beam, pixel = (60 * math.degrees(a) for a in (instrument.beam.shape.fwhm, pixel_size(nside)))
-    if beam < (1.0 if criterion.name == "snr" else _COARSE) * pixel:
+    if beam < least * pixel:
         warnings.warn(
             f"The beam ({beam:.3g}') is {'narrower' if beam < pixel else 'little wider'} than a "
             f"pixel ({pixel:.3g}'), so positions and fluxes are rough, and the false detections "
-            "may be up to four times those predicted.",
+            "may differ from those predicted.",
             AstropyUserWarning,
             stacklevel=5,
         )
+
+
+def _at_nyquist(shape: Shape, nside: int) -> float:
+    nyquist = np.pi / pixel_size(nside)
+    return abs(float(np.interp(nyquist, shape.wavenumbers, shape.transform, right=0.0)))
 
 
 def _gridder(nside: int, recorded: Shape, kernel: Any) -> Gridder:

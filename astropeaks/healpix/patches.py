@@ -23,13 +23,14 @@ from astropeaks.healpix.geometry.frames import rotation
 from astropeaks.healpix.geometry.plane import Plane
 from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
+from astropeaks.healpix.measures.phase import PixelPhase, pixel_phase, with_phase
 from astropeaks.healpix.measures.photometry import measure_light
 from astropeaks.healpix.measures.polarization import axis_angles, is_polar, on_patch_axis
 from astropeaks.healpix.measures.records import light_on_sky, on_sky
 from astropeaks.healpix.projection import Box, Task, bounds, hide_plane, project
 
 # Sources this many FWHM beyond the cell are wanted too, to be taken from their neighbours in it.
-_NEIGHBOURS = 2.0
+NEIGHBOURS = 2.0
 # A fit says nothing of a peak below this S/N, and such peaks are too many to fit in vain.
 _LEAST_FITTED = 3.0
 
@@ -63,7 +64,7 @@ def search_patch(task: Task) -> Patch | None:
     """Find the peaks of a task's cell, or measure its positions; None if it has no good pixel."""
     plane, layout = task.plane, task.layout
     footprint = task.cell.footprint(plane)
-    core = bounds(footprint, math.ceil(_NEIGHBOURS * layout.model.profile.fwhm))
+    core = bounds(footprint, math.ceil(NEIGHBOURS * layout.model.profile.fwhm))
     image = project(task, task.intensity, core)
     if image is None:
         return None
@@ -86,7 +87,8 @@ def search_patch(task: Task) -> Patch | None:
         peaks = _owned(found.peaks, task, SEAM_TOLERANCE * layout.fwhm)
     else:
         peaks = _at_places(places, found, sources, core, layout)
-    records = _records(peaks, task)
+    phase = pixel_phase(layout, task.map_plane, calibration.filter)
+    records = _records(peaks, task, phase)
     _add_light(records, peaks, sources, image, calibration, task)
     if task.stokes:
         _add_polarization(records, peaks, sources, image, footprint, task)
@@ -98,11 +100,11 @@ def search_patch(task: Task) -> Patch | None:
         plane,
         core,
         records,
-        _records(_owned(found.troughs, task, 0.0), task),
+        _records(_owned(found.troughs, task, 0.0), task, phase),
         share * np.count_nonzero(owned),
         share * plane.step**2 * float((owned / (secant * secant * secant)).sum(dtype=float)),
         found.calibration,
-        found.maps if task.maps else None,
+        with_phase(found.maps, phase) if found.maps and task.maps else None,
     )
 
 
@@ -116,13 +118,11 @@ def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> 
 
 def _owned(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
     """The engine's peaks in the cell, or within ``tolerance`` of it."""
-    vectors = task.plane.to_sky(peaks["x"], peaks["y"])
-    beyond_cut = abs(vectors[:, 2]) >= math.sin(task.galactic_cut)
-    return peaks.compress((task.cell.depth(vectors) >= -tolerance) & beyond_cut)
+    return peaks.compress(task.holds(task.plane.to_sky(peaks["x"], peaks["y"]), tolerance))
 
 
-def _records(peaks: NDArray, task: Task) -> NDArray:
-    records = on_sky(peaks, task.plane)
+def _records(peaks: NDArray, task: Task, phase: PixelPhase) -> NDArray:
+    records = on_sky(peaks, task.plane, phase)
     records["depth"] = task.cell.depth(records["vector"])
     return records
 
@@ -161,7 +161,7 @@ def _add_light(
 ) -> None:
     least = _LEAST_FITTED if task.positions is None else -np.inf
     wanted, layout, filter_ = peaks["snr"] > least, task.layout, calibration.filter
-    peaks, plane = peaks.compress(wanted), task.plane.rotated(rotation("galactic", task.frame))
+    peaks, plane = peaks.compress(wanted), task.map_plane
     light = measure_light(image.data, layout.model.profile, filter_, peaks, sources)
     fields = light_on_sky(light, peaks, plane, layout, filter_.kernel)
     for name, values in fields.items():

@@ -69,6 +69,16 @@ class Task:
     galactic_cut: float
     maps: bool
 
+    @property
+    def map_plane(self) -> Plane:
+        """`plane` in the map's own frame."""
+        return self.plane.rotated(rotation("galactic", self.frame))
+
+    def holds(self, vectors: NDArray, tolerance: float) -> NDArray:
+        """Say which Galactic vectors are outside the cut, and within ``tolerance`` of the cell."""
+        beyond_cut = abs(vectors[:, 2]) >= math.sin(self.galactic_cut)
+        return beyond_cut & (self.cell.depth(vectors) >= -tolerance)
+
 
 def make_task(
     sky: Sky, cell: Cell, plan: Plan, positions: NDArray | None = None, margin: float | None = None
@@ -116,7 +126,7 @@ def project(task: Task, pixels: Pixels, core: Box) -> Image | None:
     sample = _sample(values)
     if sample.size == 0:
         return None
-    gridder, plane = task.layout.gridder, task.plane.rotated(rotation("galactic", task.frame))
+    gridder, plane = task.layout.gridder, task.map_plane
     # The grid has single precision, which an offset would use up and an odd unit overflow.
     middle = np.median(sample)
     values, spread = values - middle, float(np.mean(abs(sample - middle), dtype=float)) or 1.0

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.stats import binom_conf_interval, mad_std
 from astropy.table import QTable
@@ -17,9 +16,10 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from astropeaks.detection.columns import with_unit
-from astropeaks.detection.inspection import summary_html, summary_text
 from astropeaks.io.limits import MAX_SOURCES
 from astropeaks.simulation.targets import Found, Target, make_target
+from astropeaks.survey.inspection import checked_fluxes
+from astropeaks.survey.summaries import Summarized
 
 # The default fluxes, in σ of the matched filter: from where nothing is found to where even
 # DAOStarFinder finds all.
@@ -32,7 +32,7 @@ _MOST_MISSES = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Completeness:
+class Completeness(Summarized):
     """The result of `measure_completeness`. Fluxes have the unit of the column ``psf_flux``.
 
     Attributes
@@ -64,12 +64,6 @@ class Completeness:
             "50% complete at": f"{self.flux_50:.3g}",
             "90% complete at": f"{self.flux_90:.3g}",
         }
-
-    def __repr__(self) -> str:
-        return summary_text("Completeness", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary_html("Completeness", self._summary())
 
 
 def measure_completeness(
@@ -152,19 +146,7 @@ def _flux_levels(flux: Any, target: Target) -> NDArray:
         raise ValueError("there is nowhere to inject a source: all of the data are masked")
     if flux is None:
         return _DEFAULT_LEVELS * float(np.median(noise))
-    if isinstance(flux, u.Quantity):
-        if not flux.unit.is_equivalent(target.unit or u.one):
-            raise u.UnitsError(
-                f"flux is in {flux.unit}, but the data's fluxes are in {target.unit or 'no unit'}"
-            )
-        flux = flux.to_value(target.unit or u.one)
-    try:
-        levels = np.unique(np.asarray(flux, dtype=float))
-    except ValueError:
-        levels = np.zeros(0)
-    if not (levels.size and levels[0] > 0 and np.isfinite(levels).all()):
-        raise ValueError(f"flux must be one or more positive, finite values, not {flux}")
-    return levels
+    return np.unique(checked_fluxes(flux, target.unit, "flux"))
 
 
 def _inject(target: Target, flux: NDArray, rng: np.random.Generator) -> QTable:

@@ -10,13 +10,13 @@ from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom, poisson
 
-from astropeaks.detection.inspection import Inspection, summary_html, summary_text
-from astropeaks.healpix.inspection import SkyInspection
 from astropeaks.simulation.diffuse import (
     BRIGHT_SHARES,
     faint_rows_on_bright_background,
     knots_set_aside,
 )
+from astropeaks.survey.inspection import BaseInspection
+from astropeaks.survey.summaries import Summarized
 
 # A catalogue's own threshold expects too few false peaks to test, so these S/N are tested too.
 _LEVELS = (3.0, 3.5, 4.0, 4.5, 5.0)
@@ -31,7 +31,7 @@ _UNRECOGNISED, _LEAK, _FEWEST_KNOTS = 2.0, 0.01, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reliability:
+class Reliability(Summarized):
     """The result of `check_reliability`.
 
     Attributes
@@ -70,12 +70,6 @@ class Reliability:
             "Verdict": self.message,
         }
 
-    def __repr__(self) -> str:
-        return summary_text("Reliability", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary_html("Reliability", self._summary())
-
 
 def check_reliability(inspection: Any) -> Reliability:
     """Check the predicted number of false detections against the data's negative peaks.
@@ -90,7 +84,7 @@ def check_reliability(inspection: Any) -> Reliability:
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
 
     Returns
     -------
@@ -199,7 +193,7 @@ def _counts(row: Any) -> str:
 
 def checked_inspection(inspection: Any) -> Any:
     """Return an inspection; refuse anything else, such as a catalogue."""
-    if not isinstance(inspection, Inspection | SkyInspection):
+    if not isinstance(inspection, BaseInspection):
         kind = "a catalogue" if isinstance(inspection, QTable) else type(inspection).__name__
         raise TypeError(f"inspection must come from finder.inspect(data), not {kind}")
     return inspection

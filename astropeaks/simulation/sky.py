@@ -11,14 +11,15 @@ from astropy.table import QTable
 from scipy.interpolate import PchipInterpolator
 
 from astropeaks.healpix.arguments import checked_nside
+from astropeaks.healpix.drawing import draw_sources
 from astropeaks.healpix.geometry.frames import ECLIPTIC, rotation, to_coordinates, to_vectors
-from astropeaks.healpix.geometry.pixels import healpy, pixel_at, pixel_vectors, pixel_window
-from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat
+from astropeaks.healpix.geometry.pixels import healpy, pixel_vectors, pixel_window
+from astropeaks.healpix.geometry.plane import Floats
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.instrument.beams import SIGMA_PER_FWHM, Beam
-from astropeaks.healpix.instrument.identify import Instrument, identify
+from astropeaks.healpix.instrument.identify import identify
 from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
-from astropeaks.healpix.maps.sky import Sky, as_sky
+from astropeaks.healpix.maps.sky import as_sky
 from astropeaks.io.limits import MAX_SOURCES
 
 # White noise in µK_CMB·deg, roughly as in the 2018 maps of the channels that the CMB dominates.
@@ -41,10 +42,6 @@ _HIGHEST_CONTRAST = 3.0
 _POLE_DEPTH = 9.0
 # Against the CMB a filter weighs most the multipoles about this one, over the beam's sigma.
 _WEIGHTIEST = 1.85
-# A source is drawn out to where it is this faint, and no farther than this many FWHM.
-_FAINTEST, _FARTHEST = 1e-6, 8.0
-# A beam under this many pixels wide is summed over the true pixels: their mean window is too rough.
-_NARROW_BEAM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +110,7 @@ def simulate_sky(
     nside = band.nsides[0] if nside is None else checked_nside(nside)
     if nside > _FINEST_NSIDE:
         raise ValueError(f"nside must be at most {_FINEST_NSIDE} for a simulated sky, not {nside}")
-    sources = _draw_sources(n_sources, flux_range, rng)
+    sources = _random_sources(n_sources, flux_range, rng)
     beam, frequency = channel_beam(band, pixel_window=True), band.ghz * u.GHz
     window = beam.window(np.arange(beam.lmax + 1))
     values = _cmb(nside, beam, rng)
@@ -185,46 +182,13 @@ def add_sources_to_map(
         values[data.missing] = np.nan
     if data.fill is not None:
         values[values == data.fill] = np.nan
-    narrow = pixel_window and instrument.beam.shape.fwhm < _NARROW_BEAM * pixel_size(data.nside)
-    draw = _draw_narrow if narrow else _draw_wide
-    draw(values, data, instrument, centres, np.broadcast_to(fluxes, len(centres)))
+    draw_sources(values, data, instrument, centres, np.broadcast_to(fluxes, len(centres)))
     if data.file is not None:
         return replace(data.file, values=values)
     return values if data.unit is None else values << data.unit
 
 
-def _draw_wide(
-    values: np.ndarray, sky: Sky, instrument: Instrument, centres: Floats, fluxes: Floats
-) -> None:
-    """Add the recorded profile, read at the centres of the pixels."""
-    shape = instrument.recorded
-    radii = np.linspace(0, min(_FARTHEST * shape.fwhm, np.pi), 2048)
-    profile = shape.at(radii)
-    reach = radii[np.flatnonzero(abs(profile) > _FAINTEST * profile[0])[-1]]
-    for centre, flux in zip(centres, fluxes, strict=True):
-        pixels = healpy().query_disc(sky.nside, centre, reach, nest=sky.nest)
-        chords = np.linalg.norm(pixel_vectors(sky.nside, pixels, sky.nest) - centre, axis=-1)
-        values[pixels] += flux * np.interp(2 * np.arcsin(np.minimum(chords / 2, 1)), radii, profile)
-
-
-def _draw_narrow(
-    values: np.ndarray, sky: Sky, instrument: Instrument, centres: Floats, fluxes: Floats
-) -> None:
-    """Share the flux among the pixels, through points on a sunflower spiral over the beam."""
-    shape, turn = instrument.beam.shape, np.arange(8192) + 0.5
-    radii = np.linspace(0, 2 * shape.fwhm, 256)
-    radius, angle = radii[-1] * turn / turn.size, turn * np.pi * (3 - math.sqrt(5))
-    shares = radius * np.interp(radius, radii, shape.at(radii))
-    shares /= shares.sum() * pixel_size(sky.nside) ** 2
-    for centre, flux in zip(centres, fluxes, strict=True):
-        lon, lat = lon_lat(centre)
-        plane = Plane.at(float(lon), float(lat), 1.0, (1, 1))
-        points = plane.to_sky(radius * np.cos(angle), radius * np.sin(angle))
-        pixels, which = np.unique(pixel_at(sky.nside, points, sky.nest), return_inverse=True)
-        values[pixels] += flux * np.bincount(which, shares)
-
-
-def _draw_sources(count: int, flux_range: u.Quantity, rng: np.random.Generator) -> QTable:
+def _random_sources(count: int, flux_range: u.Quantity, rng: np.random.Generator) -> QTable:
     if not (isinstance(count, int | np.integer) and count >= 0):
         raise ValueError(f"n_sources must be a whole number, 0 or more, not {count!r}")
     if count > MAX_SOURCES:

@@ -4,7 +4,6 @@ from astropy import units as u
 from astropy.convolution import convolve_fft
 
 from astropeaks import NeymanPearsonFinder
-from astropeaks.detection.inspection import summary_html
 from tests.detection.starfields import assert_same_rows, field, places, tangent_wcs
 
 IMAGE, POSITIONS = field((192, 256), (1, 6), spacing=24)
@@ -83,11 +82,12 @@ def test_peaks_hold_the_rejected_too(look):
     assert look.spectrum(1.0) == pytest.approx(1, rel=0.1)
 
 
-def test_summary(look):
+def test_summary(look, monkeypatch):
     for text in (repr(look), look._repr_html_()):
         assert "256 × 192" in text
         assert f"{len(look.catalog())} at S/N ≥ 5" in text
-    assert "<b>" not in summary_html("<b>", {"<b>": "<b>"})
+    monkeypatch.setattr(look, "_summary", lambda: {"<b>": "<b>"})
+    assert "<b>" not in look._repr_html_()
 
 
 @pytest.mark.filterwarnings("error")

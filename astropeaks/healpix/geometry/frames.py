@@ -47,6 +47,14 @@ def to_vectors(coordinates: SkyCoord, frame: str) -> Floats:
     return unit_vectors(spherical.lon.rad, spherical.lat.rad)
 
 
+def given_vectors(positions: SkyCoord) -> Floats:
+    """Rows of Galactic unit vectors, of the positions at which a user wants measurements."""
+    vectors = to_vectors(positions, "galactic").reshape(-1, 3)
+    if lacking := np.count_nonzero(~np.isfinite(vectors).all(axis=1)):
+        raise ValueError(f"positions must be finite; {lacking} of them are not")
+    return vectors
+
+
 def source_names(galactic: Floats) -> list[str]:
     """Names such as ``G289.95+64.36``, rounded as Planck's are, of Galactic vectors."""
     lon, lat = (np.round(np.degrees(angle), 2) for angle in lon_lat(galactic))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from astropeaks.healpix.geometry.plane import Floats, Plane, lon_lat, unit_vectors
 
@@ -118,3 +119,16 @@ class Tiling:
         band = np.searchsorted(self._edges[1:-1], lat, side="right")
         count = self._counts[band]
         return self._first[band] + np.floor(lon * count / (2 * np.pi) + 0.5).astype(int) % count
+
+    def beyond(self, latitude: float) -> list[Cell]:
+        """The cells that reach beyond a latitude, north or south."""
+        return [cell for cell in self.cells if max(-cell.south, cell.north) > latitude]
+
+    def share_out(self, vectors: Floats, reach: float) -> list[tuple[Cell, NDArray, NDArray]]:
+        """The cells that hold vectors, the indices of those within ``reach``, and which are held."""
+        owners, tree, groups = self.owner(vectors), cKDTree(vectors), []
+        for owner in np.unique(owners):
+            beside = tree.query_ball_point(vectors[owners == owner], reach, return_sorted=False)
+            rows = np.unique(np.concatenate(beside))
+            groups.append((self.cells[owner], rows, owners[rows] == owner))
+        return groups

@@ -1,11 +1,13 @@
 """Settle the beam, the frequency and the flux scale of a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 
 from astropeaks.detection.flux import flux_scale, gigahertz
+from astropeaks.filters.extended import ExtendedProfile
 from astropeaks.healpix.instrument.beams import Beam, Shape, make_beam
 from astropeaks.healpix.instrument.planck import (
     Channel,
@@ -15,6 +17,7 @@ from astropeaks.healpix.instrument.planck import (
     sign_of_smoothing,
 )
 from astropeaks.healpix.maps.sky import Sky
+from astropeaks.io.limits import MAX_MULTIPOLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Instrument:
         The flux density of one map unit over a steradian.
     notes : tuple of str
         What was recognised or assumed.
+    pixel_window : bool
+        Whether the map's pixels are averages of the sky.
     """
 
     beam: Beam
@@ -40,6 +45,21 @@ class Instrument:
     frequency: u.Quantity | None
     per_steradian: u.Quantity
     notes: tuple[str, ...]
+    pixel_window: bool
+
+    @property
+    def flux_per_amplitude(self) -> u.Quantity:
+        """The flux density of a source whose peak in the beam is one unit of the map."""
+        return self.per_steradian * self.beam.shape.solid_angle
+
+    def seeing(self, profile: ExtendedProfile, nside: int) -> "Instrument":
+        """The instrument in which a point looks as an extended source does in this one."""
+        ell = np.arange(min(np.ceil(self.beam.lmax), MAX_MULTIPOLE) + 1)
+        shape = profile.transform(np.sqrt(ell * (ell + 1)) * profile.radians())
+        beam = Beam(self.beam.window(ell) * shape, self.beam.sigma)
+        return replace(
+            self, beam=beam, recorded=beam.recorded(nside if self.pixel_window else None)
+        )
 
 
 def identify(sky: Sky, fwhm: Any, window: Any, frequency: Any, pixel_window: bool) -> Instrument:
@@ -62,7 +82,8 @@ def identify(sky: Sky, fwhm: Any, window: Any, frequency: Any, pixel_window: boo
         )
     scale = flux_scale(sky.unit, sky.temperature, frequency, beam.shape.solid_angle, band_average)
     recorded = beam.recorded(sky.nside if pixel_window else None)
-    return Instrument(beam, recorded, frequency, scale.per_steradian, (*notes, *scale.notes))
+    notes.extend(scale.notes)
+    return Instrument(beam, recorded, frequency, scale.per_steradian, tuple(notes), pixel_window)
 
 
 def _is_effective(beam: Beam, channel: Channel) -> bool:

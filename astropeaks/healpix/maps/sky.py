@@ -20,6 +20,8 @@ UNSEEN = -1.6375e30
 _UNSEEN_TOLERANCE = 1e-5
 # So many rings cross any part of the sky that is large enough to matter.
 _SAMPLE_RINGS = 96
+# Pixels copied at once, whose indices then take 8 MB.
+_CHUNK = 2**20
 
 Pixels = tuple[np.ndarray, np.ndarray | None]
 """The values of some pixels, NaN where unusable, and their variances."""
@@ -82,6 +84,18 @@ class Sky:
             variance[bad] = np.nan
         values[bad] = np.nan
         return values, variance
+
+    def copied(self) -> np.ndarray:
+        """All the values as floats, NaN where the map itself has none, whatever the user's mask."""
+        values, bare = (
+            np.empty(self.values.size, _floats(self.values[:1]).dtype),
+            replace(self, excluded=None),
+        )
+        for start in range(0, values.size, _CHUNK):
+            values[start : start + _CHUNK] = bare.take(
+                np.arange(start, min(start + _CHUNK, values.size))
+            )[0]
+        return values
 
     def _variance(self, pixels: NDArray[np.int64]) -> np.ndarray | None:
         if self.variance is not None:

@@ -5,7 +5,7 @@ background shows in all that are alike, so it counts only for the one in which i
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -161,13 +161,33 @@ class JointSurvey(Survey):
         return float(brentq(lambda snr: self.n_spurious(snr) / n_spurious - 1, -10, 40, xtol=1e-6))
 
 
-def best_of(peaks: NDArray, points: NDArray, template: NDArray, overlap: Overlap) -> NDArray:
+def join_templates(
+    found: Sequence[NDArray],
+    points: Sequence[NDArray],
+    surveys: Sequence[Survey],
+    overlap: Callable[[], Overlap],
+) -> tuple[NDArray, Survey]:
+    """Join each template's peaks, their positions and its survey.
+
+    The peaks' field ``template`` is filled in. A field ``part`` becomes an index in the result.
+    """
+    peaks = np.concatenate(found)
+    peaks["template"] = np.repeat(np.arange(len(found)), [len(one) for one in found])
+    if "part" in (peaks.dtype.names or ()):
+        peaks["part"] += np.cumsum([0, *(len(one.areas) for one in surveys)])[peaks["template"]]
+    if len(found) == 1 or not any(survey.area for survey in surveys):
+        return peaks, surveys[0]
+    alike = overlap()
+    return _best_of(peaks, np.concatenate(points), alike), JointSurvey.of(surveys, alike)
+
+
+def _best_of(peaks: NDArray, points: NDArray, overlap: Overlap) -> NDArray:
     """Return one peak for each source, in its best template.
 
     From the strongest down, a peak removes those of other templates that lie on it, and takes from
     those about it the S/N that it accounts for. `points` are in the unit of `overlap`.
     """
-    contest = _Contest(peaks, points, template, overlap)
+    contest = _Contest(peaks, points, overlap)
     queue = [(-snr, index) for index, snr in enumerate(contest.snr.tolist())]
     heapq.heapify(queue)
     while queue:
@@ -186,10 +206,8 @@ def best_of(peaks: NDArray, points: NDArray, template: NDArray, overlap: Overlap
 class _Contest:
     """The peaks that are still open, those that have won, and the S/N that each has left."""
 
-    def __init__(
-        self, peaks: NDArray, points: NDArray, template: NDArray, overlap: Overlap
-    ) -> None:
-        self.points, self.template, self.overlap = points, template, overlap
+    def __init__(self, peaks: NDArray, points: NDArray, overlap: Overlap) -> None:
+        self.points, self.template, self.overlap = points, peaks["template"], overlap
         self.snr, self.sign = np.array(peaks["snr"], float), np.sign(peaks["amplitude"])
         self.open, self.won = np.ones(len(peaks), bool), np.zeros(len(peaks), bool)
         self.tree = cKDTree(points)

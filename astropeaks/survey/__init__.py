@@ -1,0 +1,1 @@
+"""What all three finders do alike: join parts and templates, decide, and describe the selection."""
