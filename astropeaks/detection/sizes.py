@@ -60,6 +60,6 @@ def _best(searches: list[Search]) -> Search:
 
 
 def _sized(peaks: NDArray) -> NDArray:
-    sized = np.zeros(len(peaks), SIZED_PEAK)
-    sized[list(PEAK.names or ())] = peaks
+    sized = np.zeros(len(peaks), [*peaks.dtype.descr, ("template", "i4")])
+    sized[list(peaks.dtype.names or ())] = peaks
     return sized
