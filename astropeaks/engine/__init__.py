@@ -14,7 +14,6 @@ from astropeaks.engine.decision.criteria import (
     Floor,
     Survey,
     decide,
-    merge_seams,
 )
 from astropeaks.engine.filtering.fill import smooth_fill
 from astropeaks.engine.filtering.response import Filter
@@ -63,7 +62,6 @@ __all__ = [
     "margin",
     "measure",
     "measure_fwhm",
-    "merge_seams",
     "peak_dtype",
     "search",
     "smooth_fill",

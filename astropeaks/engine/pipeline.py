@@ -4,8 +4,10 @@ Tiles of a large image and patches of the sphere both come here. The engine deci
 it returns every peak that a criterion might accept.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +70,8 @@ class Findings:
         The peaks of the core that reach the floor but for a rival, which may leave them above it.
     maps : Maps or None
         When they were asked for.
+    measure : callable or None
+        If the fit was kept: does as `measure` does at places on the image, without fitting again.
     """
 
     peaks: NDArray
@@ -78,6 +82,7 @@ class Findings:
     troughs: NDArray
     beaten: NDArray
     maps: Maps | None
+    measure: Callable[[NDArray], NDArray] | None = None
 
 
 def margin(model: Model) -> int:
@@ -94,6 +99,7 @@ def search(
     forced: NDArray | None = None,
     maps: bool = False,
     whole: bool = False,
+    keep_fit: bool = False,
 ) -> Findings:
     """Find and measure the peaks of one image.
 
@@ -113,6 +119,8 @@ def search(
         Whether to return the filtered image and its noise.
     whole : bool
         Whether the margin is reported too, although its outer rim is rough.
+    keep_fit : bool
+        Whether the findings can measure at given places. They cannot be pickled then.
     """
     fit = _fitted(image, model, calibration)
     if whole:
@@ -135,6 +143,7 @@ def search(
         finished(troughs, -1.0),
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
         _maps(fit, roughness, floor) if maps else None,
+        partial(_held, fit, roughness) if keep_fit else None,
     )
 
 
@@ -151,11 +160,17 @@ def measure(image: Image, calibration: Calibration, places: NDArray) -> NDArray:
     if not (inside := np.all((places >= -0.5) & (places <= np.subtract(size, 0.5)), axis=1)).any():
         return peaks
     fit = _fitted(image, calibration.model, calibration)
-    roughness, padded = _roughness(image, fit), places[inside] + fit.frame.pad
-    found = allowed_for(measure_held(fit, padded[:, 0] + 1j * padded[:, 1]), roughness)
-    peaks[inside] = _signed(found, calibration.model.polarity)
-    peaks["x"], peaks["y"] = places.T
+    peaks[inside] = _held(fit, _roughness(image, fit), places[inside])
     return peaks
+
+
+def _held(fit: Fit, roughness: Roughness, places: NDArray) -> NDArray:
+    """Measure at rows of x and y, in a copy of a finished fit."""
+    fit, padded = copy(fit), places + fit.frame.pad
+    fit.residual = fit.residual.copy()
+    peaks = allowed_for(measure_held(fit, padded[:, 0] + 1j * padded[:, 1]), roughness)
+    peaks["x"], peaks["y"] = places.T
+    return _signed(peaks, fit.model.polarity)
 
 
 def _fitted(image: Image, model: Model, calibration: Calibration) -> Fit:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
-from scipy.spatial import cKDTree
 
 from astropeaks.engine.background.photons import from_gaussian, to_gaussian
 from astropeaks.engine.calibration import Calibration
@@ -185,24 +184,3 @@ def _benjamini_hochberg(rate: float, p_value: NDArray, survey: Survey) -> Decisi
     limit = limits[passing[-1]] if passing.size else rate / tests
     expected = float(limit * survey.n_peaks)
     return Decision(p_value <= limit, survey.snr_threshold(expected), expected)
-
-
-def merge_seams(points: NDArray, part: NDArray, depth: NDArray, distance: float) -> NDArray:
-    """Return which peaks to keep, so that one seen from two parts counts once.
-
-    Parameters
-    ----------
-    points : ndarray, shape (n, 2) or (n, 3)
-        Positions in common coordinates.
-    part : ndarray of int
-        The part that reported each.
-    depth : ndarray
-        How far inside its part's core each lies; the deeper copy is kept.
-    distance : float
-        Peaks of different parts that are closer than this are the same.
-    """
-    keep = np.ones(len(points), bool)
-    near = np.flatnonzero(depth < 2 * distance)
-    one, other = near[cKDTree(points[near]).query_pairs(distance, output_type="ndarray")].T
-    keep[np.where(depth[one] >= depth[other], other, one)[part[one] != part[other]]] = False
-    return keep
