@@ -1,4 +1,4 @@
-"""The bands of one zone: combined into an image for each spectrum, and measured at its peaks."""
+"""The bands of one coverage region: combined into an image for each spectrum, and measured at its peaks."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,13 @@ from scipy import fft
 from astropeaks.bands.covariance import at_one_correlation, cross_spectra
 from astropeaks.bands.fourier import grid_for
 from astropeaks.bands.gaps import most_probable
-from astropeaks.bands.stamps import at_pixels, draw, read
-from astropeaks.bands.strays import Strays
+from astropeaks.bands.outliers import BrightSources
+from astropeaks.bands.stamps import draw
 from astropeaks.bands.views import View
 from astropeaks.bands.weights import Mixer
 from astropeaks.engine import Box, smooth_fill
 from astropeaks.filters.profiles import Profile
+from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
 _REACH = 3.0
@@ -43,16 +44,16 @@ class Combined:
 class Combination:
     """Some bands, with their cross-spectra measured where all of them have data."""
 
-    _rests: NDArray  # the padded bands without their strays
+    _rests: NDArray  # the padded bands without their bright sources
     _quiet: NDArray  # and their modes
 
     def __init__(self, views: Sequence[View], core: Box) -> None:
         self.views, self.gaps = views, np.logical_or.reduce([view.lacking for view in views])
         self.grid = grid_for(self.gaps.shape, tuple(view.profile for view in views))
-        self._take_out(Strays.of(views))
+        self._take_out(BrightSources.of(views))
         self.mixer = self._unshared() or self._measured(self._quiet)
-        if self.mixer.cancels and len(self.strays):
-            self._take_out(self.strays.refitted(self.mixer, self._quiet))
+        if self.mixer.cancels and len(self.bright):
+            self._take_out(self.bright.refitted(self.mixer, self._quiet))
             self.mixer = self._measured(self._quiet)
         unknown = np.ones(self.grid.padded, bool)
         unknown[self.grid.inner] = self.gaps
@@ -60,10 +61,10 @@ class Combination:
             self._rests = most_probable(self.mixer, self._rests, unknown)
             self._quiet = fft.rfft2(self._rests)
 
-    def _take_out(self, strays: Strays) -> None:
+    def _take_out(self, bright: BrightSources) -> None:
         rests = np.array([view.data for view in self.views])
-        strays.add_to(rests, self.grid.profiles, -1.0)
-        self.strays = strays
+        bright.add_to(rests, self.grid.profiles, -1.0)
+        self.bright = bright
         self._rests = self._padded(rests)
         self._quiet = fft.rfft2(self._rests)
 
@@ -76,8 +77,8 @@ class Combination:
     def _unshared(self) -> Mixer | None:
         """Return the mixer of a detector's images that share little but their stars.
 
-        Each band's own fit shows its noise. In a crowd the strays would not, since the bands divide
-        a blend in different ways.
+        Each band's own fit shows its noise. In a crowd one list of sources would not, since the
+        bands divide a blend in different ways.
         """
         if not all(view.calibration.model.artefacts for view in self.views):
             return None
@@ -95,21 +96,21 @@ class Combination:
     def image(self, fluxes: NDArray, *, points: bool, has_holes: bool) -> Combined:
         """Combine the bands for a spectrum, and for sources that are `points` or else extended."""
         sed, norm = self.in_sums(fluxes)
-        weights, gaps, apart = self.mixer.weights(sed), self.gaps, np.zeros(len(self.strays), bool)
+        weights, gaps, apart = self.mixer.weights(sed), self.gaps, np.zeros(len(self.bright), bool)
         if has_holes:
-            apart = self.strays.rivals(sed)
-            gaps = gaps | self.strays[apart].discs(gaps.shape, self.grid.profiles)
+            apart = self.bright.rivals(sed)
+            gaps = gaps | self.bright[apart].discs(gaps.shape, self.grid.profiles)
         elif points:  # an extended source would seem off colour in bands of different beams
-            apart = self.strays.off_colour(sed)
+            apart = self.bright.are_outliers(sed)
         bands = self._quiet
         if not apart.all():
             images = self._rests.copy()
-            self.strays[~apart].add_to(images, self.grid.profiles)
+            self.bright[~apart].add_to(images, self.grid.profiles)
             bands = fft.rfft2(images)
         data = np.ascontiguousarray(self.grid.image(np.sum(weights.modes * bands, axis=0)))
         if not has_holes:
-            strays = self.strays[apart]
-            draw(data, weights.profile, strays.places, strays.totals @ weights.response)
+            bright = self.bright[apart]
+            draw(data, weights.profile, bright.places, bright.totals @ weights.response)
         data[gaps] = np.nan
         return Combined(data, self._error(weights.noise_shares), weights.profile, 1 / norm, bands)
 

@@ -2,30 +2,31 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
+from numpy.typing import NDArray
 
-from astropeaks.bands import catalog
 from astropeaks.bands.band import are_maps, as_bands
+from astropeaks.bands.catalog import BandRun
 from astropeaks.bands.flat import ImageBands
-from astropeaks.bands.parts import Plan
-from astropeaks.bands.seds import as_seds, fluxes_of
+from astropeaks.bands.inspection import BandImageInspection, BandSkyInspection
+from astropeaks.bands.plan import Plan
+from astropeaks.bands.seds import as_seds, fluxes_of, power_law_of
 from astropeaks.bands.sphere import SkyBands
-from astropeaks.detection.columns import decision_meta, describe_columns, plain
-from astropeaks.detection.pickles import PickledByFields
-from astropeaks.engine import Criterion, decide
+from astropeaks.detection.columns import check_prior
+from astropeaks.detection.fields import FinderOfFields
+from astropeaks.engine import EVERYTHING, Criterion, Floor
 from astropeaks.filters.extended import as_profiles
 from astropeaks.healpix.arguments import CRITERIA, choose_criterion
-from astropeaks.numerics.parallel import Spread
 
 
 @dataclass(eq=False, repr=False)
-class MultiBandFinder(PickledByFields):
+class MultiBandFinder(FinderOfFields):
     """Find sources in several bands at once, with a known number of false detections.
 
     The bands are HEALPix maps, or flat images on one grid. In each patch or tile they are combined,
@@ -51,6 +52,9 @@ class MultiBandFinder(PickledByFields):
         The number of false detections to expect per solid angle of a map, or per pixel of an image.
     fdr : float, optional
         The share of false rows to expect at most (Benjamini-Hochberg).
+    prior : frozen scipy.stats distribution, optional
+        Of the amplitudes, in σ of the matched filter. It adds the column ``likelihood_ratio``,
+        and is the prior of an inspection's deboosted fluxes and counts.
     workers : int, optional
         The number of threads. By default, one for each core.
     executor : `concurrent.futures.Executor`, optional
@@ -78,6 +82,7 @@ class MultiBandFinder(PickledByFields):
     n_spurious: float | None = None
     spurious_density: Any = None
     fdr: float | None = None
+    prior: Any = None
     workers: int | None = None
     executor: Executor | None = None
     progress_bar: bool = False
@@ -85,11 +90,18 @@ class MultiBandFinder(PickledByFields):
     def __post_init__(self) -> None:
         as_seds(self.sed, self.seds)
         as_profiles(self.profile)
-        self._criterion()
+        check_prior(self.prior)
+        has_unit = isinstance(self.spurious_density, u.Quantity)
+        (choose_criterion if has_unit else Criterion.choose)(**self._criteria())
         self._spread()
 
     def find_sources(
-        self, bands: Any, mask: Any = None, *, galactic_cut: u.Quantity | None = None
+        self,
+        bands: Any,
+        mask: Any = None,
+        *,
+        galactic_cut: u.Quantity | None = None,
+        positions: Any = None,
     ) -> QTable:
         """Find the sources of some bands. Calling the finder does the same.
 
@@ -102,6 +114,9 @@ class MultiBandFinder(PickledByFields):
             the first band's ordering and frame.
         galactic_cut : `~astropy.units.Quantity`, optional
             For maps: exclude the sky within this angle of the Galactic plane.
+        positions : `~astropy.coordinates.SkyCoord` or array-like of shape (n, 2), optional
+            Measure exactly there, and search for nothing. Images take x and y too. There is a row
+            for each, in their order, with NaN where no band has data.
 
         Returns
         -------
@@ -109,78 +124,78 @@ class MultiBandFinder(PickledByFields):
             One row for each source; empty if there is none. ``psf_flux`` is in the first band, and
             each band has the columns ``flux_<name>`` and ``flux_<name>_err``.
         """
-        named, criterion = as_bands(bands), self._criterion()
-        seds, profiles = as_seds(self.sed, self.seds), as_profiles(self.profile)
-        data: SkyBands | ImageBands
-        if are_maps(named):
-            data = SkyBands(named, mask, galactic_cut)
-        elif galactic_cut is None:
-            data = ImageBands(named, mask, points=not profiles)
-        else:
-            raise ValueError("galactic_cut is for HEALPix maps, and these bands are images")
-        if criterion.name == "spurious_density":
-            criterion = Criterion(criterion.name, data.per_pixel(self.spurious_density))
-        fluxes = np.array([fluxes_of(sed, data.passbands) for sed in seds])
-        sizes = [(profile, data.radius_of(profile)) for profile in profiles]
-        plan = Plan(list(named), fluxes, sizes or [None], data.model, data.floor(criterion))
-        harvests = [one for part in data.search(plan, self._spread()) for one in part]
-        if not harvests:
-            warnings.warn("The bands have no unmasked area to search.", AstropyUserWarning, 2)
-        return self._catalog(data, plan, catalog.gather(harvests, plan), criterion, galactic_cut)
+        data = self._read(bands, mask, galactic_cut)
+        if positions is not None:
+            points = data.points_of(positions)
+            return self._run(data, galactic_cut, Floor(), points).at_positions(points)
+        run = self._run(data, galactic_cut)
+        return run.catalog(run.criterion)
 
     __call__ = find_sources
 
-    def _catalog(
+    def inspect(
+        self, bands: Any, mask: Any = None, *, galactic_cut: u.Quantity | None = None
+    ) -> BandSkyInspection | BandImageInspection:
+        """Search some bands and keep everything behind the catalogue.
+
+        Parameters
+        ----------
+        bands, mask, galactic_cut
+            As for `find_sources`.
+
+        Returns
+        -------
+        `~astropeaks.healpix.inspection.SkyInspection` or `~astropeaks.detection.inspection.Inspection`
+            As the finder for one such band returns, with what
+            `~astropeaks.bands.inspection.BandInspection` adds.
+        """
+        data = self._read(bands, mask, galactic_cut)
+        run = self._run(data, galactic_cut, EVERYTHING)
+        if isinstance(data, SkyBands):
+            return BandSkyInspection(run, data)
+        return BandImageInspection(run, data)
+
+    def _read(self, bands: Any, mask: Any, galactic_cut: Any) -> SkyBands | ImageBands:
+        if are_maps(named := as_bands(bands)):
+            return SkyBands(named, mask, galactic_cut)
+        if galactic_cut is not None:
+            raise ValueError("galactic_cut is for HEALPix maps, and these bands are images")
+        return ImageBands(named, mask, points=not as_profiles(self.profile))
+
+    def _run(
         self,
         data: SkyBands | ImageBands,
-        plan: Plan,
-        found: catalog.Candidates,
-        criterion: Criterion,
         galactic_cut: u.Quantity | None,
-    ) -> QTable:
-        counted = criterion
-        if criterion.name == "spurious_density":
-            counted = Criterion("n_spurious", criterion.value * found.area)
-        decision = decide(counted, found.rows["snr"], found.rows["part"], found.survey)
-        rows = found.rows.compress(decision.accepted)
-        rows = rows.take(data.order(rows))
+        floor: Floor | None = None,
+        points: NDArray | None = None,
+    ) -> BandRun:
+        """Search as deep as the criterion needs or to a `floor`, or measure at some `points`."""
         seds, profiles = as_seds(self.sed, self.seds), as_profiles(self.profile)
-        table = QTable(
-            {
-                "id": np.arange(1, len(rows) + 1),
-                **data.positions(rows),
-                **catalog.measured_columns(rows, found.survey, plan, data.passbands),
-                **catalog.template_columns(rows, seds, profiles),
-            },
-            copy=False,
-        )
-        describe_columns(table, catalog.descriptions(data.passbands))
-        settings = self._recorded() | {"galactic_cut": galactic_cut}
-        table.meta.update(decision_meta(criterion, decision, settings) | data.meta(found.area))
-        table.meta["settings"] |= self._spectra()
-        table.meta |= catalog.band_meta(data.passbands, data.widths(), data.notes)
-        return table
+        criterion, bands = data.criterion(**self._criteria()), data.passbands
+        fluxes = np.array([fluxes_of(sed, bands) for sed in seds])
+        if floor is not None and len(profiles) > 1:
+            raise ValueError(f"inspect and positions take one profile, not {len(profiles)}")
+        if floor == EVERYTHING and not fluxes[0, 0]:
+            raise ValueError(
+                f"inspect states its limits in the first band, {bands[0].name}, where the first "
+                "spectrum has no flux; put another band or another spectrum first"
+            )
+        sizes = [(profile, data.radius_of(profile)) for profile in profiles] or [None]
+        names, floor = [band.name for band in bands], floor or data.floor(criterion)
+        plan = Plan(names, fluxes, sizes, data.model, floor, power_law_of(bands))
+        parts = data.search(plan, self._spread(), points)
+        if points is None and not any(part.regions for part in parts):
+            warnings.warn("The bands have no unmasked area to search.", AstropyUserWarning, 3)
+        settings = self._recorded() | self._spectra() | {"galactic_cut": galactic_cut}
+        return BandRun(data, plan, parts, seds, profiles, criterion, settings, self.prior)
 
-    def _criterion(self) -> Criterion:
-        given = {name: getattr(self, name) for name in CRITERIA}
-        if isinstance(self.spurious_density, u.Quantity):
-            return choose_criterion(*given.values())
-        return Criterion.choose(**given)
-
-    def _spread(self) -> Spread:
-        return Spread(self.workers, self.executor, self.progress_bar)
-
-    def _recorded(self) -> dict[str, Any]:
-        """The settings that decide the catalogue."""
-        unrecorded = ("workers", "executor", "progress_bar")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in unrecorded}
+    def _criteria(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in CRITERIA}
 
     def _spectra(self) -> dict[str, Any]:
         """`sed` or `seds` in full, as plain values."""
         seds = [list(s) if isinstance(s, tuple) else s for s in as_seds(self.sed, self.seds)]
         return {"sed": seds[0]} if self.seds is None else {"seds": seds}
 
-    def __repr__(self) -> str:
-        given = {name: plain(value) for name, value in self._recorded().items()} | self._spectra()
-        shown = (f"{name}={value}" for name, value in given.items() if value is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | self._spectra()

@@ -1,6 +1,6 @@
 """Bands that are flat images on one grid: each tile is a part."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,28 +9,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.bands.band import Band, about, is_path
-from astropeaks.bands.parts import Harvest, Part, Plan, search_part
+from astropeaks.bands.parts import search_part
+from astropeaks.bands.plan import Given, Images, Part, PartResult, Plan, source_of
 from astropeaks.bands.seds import Passband
 from astropeaks.bands.views import Layer
 from astropeaks.detection.beam import resolve_beam
 from astropeaks.detection.claims.verdicts import questioned, with_checked_gain
 from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.flux import flux_scale, gigahertz
+from astropeaks.detection.measuring import as_places
 from astropeaks.detection.observation import Observation, unpack
 from astropeaks.detection.selection import good_pixels, sky_column
 from astropeaks.detection.stretch import pixel_side, warn_if_stretched
 from astropeaks.detection.suspect import suspect_flags
-from astropeaks.detection.tiles import Region, in_pixel_order, tiles_of, within
-from astropeaks.engine import Calibration, Criterion, Floor, Model, learn
+from astropeaks.detection.tiles import Region, Search, in_pixel_order, tiles_of, within
+from astropeaks.engine import (
+    PEAK,
+    SEAM_TOLERANCE,
+    Calibration,
+    Criterion,
+    Floor,
+    Maps,
+    Model,
+    learn,
+)
 from astropeaks.filters.extended import ExtendedProfile
+from astropeaks.healpix.arguments import CRITERIA
 from astropeaks.io.images import read_image
 from astropeaks.io.units import parse_unit
 from astropeaks.numerics.parallel import Spread
+from astropeaks.survey.candidates import Candidates
+from astropeaks.survey.seams import floor_for
 
 # Grids that differ by this many pixels cost the narrowest sources 2% of their S/N.
 _SAME_GRID = 0.3
-# Neighbouring tiles differ in their weights, and both must report a peak on their seam.
-_SEAM_SLACK = 0.9
 # The combined source is drawn as finely as the narrowest band's and as far as the widest's, which
 # takes a gigabyte at this ratio of their widths.
 _MOST_WIDTH_RATIO = 200
@@ -66,56 +78,110 @@ class ImageBands:
         """Return a profile's size in pixels."""
         return profile.pixels(self.pixel)
 
-    def per_pixel(self, density: Any) -> float:
-        """Return a `spurious_density`, which is per pixel already."""
-        if isinstance(density, u.Quantity):
+    def criterion(self, **keywords: Any) -> Criterion:
+        """Return the criterion of the one keyword that is given."""
+        if "threshold" in keywords:
+            raise TypeError(f"threshold is for one band; give one of {', '.join(CRITERIA)}")
+        if isinstance(density := keywords.get("spurious_density"), u.Quantity):
             raise TypeError(f"for images, spurious_density is a number per pixel, not {density}")
-        return float(density)
+        return Criterion.choose(**keywords)
+
+    def recorded(self, settings: dict[str, Any], criterion: Criterion) -> dict[str, Any]:
+        """Return a finder's settings with another criterion."""
+        return settings | dict.fromkeys(CRITERIA) | {criterion.name: criterion.value}
 
     def floor(self, criterion: Criterion) -> Floor:
         """Return how faint a peak the parts must report."""
-        if criterion.name == "snr":
-            return Floor(snr=_SEAM_SLACK * criterion.value)
-        return criterion.floor(max(map(good_pixels, self.observations)))
+        return floor_for(criterion, max(map(good_pixels, self.observations)))
 
-    def search(self, plan: Plan, spread: Spread) -> Iterator[list[Harvest]]:
-        """Search each tile. A peak's `point` is its x and y in the whole image."""
+    def points_of(self, positions: Any) -> NDArray:
+        """Return the `point` of each position that a user gave."""
+        return np.pad(as_places(positions, self.wcs), [(0, 0), (0, 1)])
+
+    def holds(self, points: NDArray) -> NDArray:
+        """Say which points lie on the images."""
+        size = np.array(self.observations[0].image.data.shape[::-1])
+        return np.all((points[:, :2] >= -0.5) & (points[:, :2] < size - 0.5), axis=1)
+
+    def search(self, plan: Plan, spread: Spread, points: NDArray | None) -> list[PartResult]:
+        """Search each tile, or measure at points. A `point` is x and y in the whole image."""
         image, widest = (
             self.observations[0].image,
-            plan.widest([b.model for b in self.calibrations]),
+            plan.widest([c.model for c in self.calibrations]),
         )
         whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
         tiles = tiles_of(Region(image, whole, whole, replace(self.calibrations[0], model=widest)))
         learned = [b if len(tiles) == 1 else b.for_parts() for b in self.calibrations]
         bands = list(zip(self.observations, self.peaks, learned, strict=True))
-        tasks = (
-            _Task(
-                [
-                    Layer(o.image.cut(tile.box, tile.image.core), b.model, peak, b)
-                    for o, peak, b in bands
-                ],
-                tile,
-                plan,
-            )
-            for tile in tiles
-        )
-        return map(self._flagged, spread.map(_search_tile, tasks, len(tiles), "tile"))
+        wanted = [(tile, None if points is None else self._given(tile, points)) for tile in tiles]
+        wanted = [
+            (t, given) for t, given in wanted if given is None or np.any(given.positions >= 0)
+        ]
+        self._cores = [tile.core for tile, _ in wanted]
 
-    def _flagged(self, harvests: list[Harvest]) -> list[Harvest]:
+        def task(tile: Region, given: Given | None) -> _Task:
+            layers = [
+                Layer(o.image.cut(tile.box, tile.image.core), c.model, p, c) for o, p, c in bands
+            ]
+            return _Task(layers, tile, plan, given)
+
+        tasks = (task(*one) for one in wanted)
+        return [
+            p.changed(self._flagged) for p in spread.map(_search_tile, tasks, len(wanted), "tile")
+        ]
+
+    def _given(self, tile: Region, points: NDArray) -> Given:
+        rows = np.flatnonzero(self.holds(points))
+        rows = rows[replace(tile, core=tile.box).holds(points[rows])]
+        corner = [tile.box[1].start, tile.box[0].start]
+        return Given(points[rows, :2] - corner, np.where(tile.holds(points[rows]), rows, -1))
+
+    def _flagged(self, rows: NDArray) -> NDArray:
         """Flag the peaks that are on suspect pixels in any band."""
         for observation, width in zip(self.observations, self.widths(), strict=True):
-            for rows in (harvest.peaks for harvest in harvests):
-                rows["flags"] |= suspect_flags(observation, rows, width["fwhm"])
-        return harvests
+            rows["flags"] |= suspect_flags(observation, rows, width["fwhm"])
+        return rows
+
+    def peak_of_unit_flux(self, plan: Plan) -> float:
+        """Return the amplitude in the first band of the first template's source."""
+        point = self.calibrations[0].model.profile
+        return float(self.peaks[0] * point.area / source_of(point, plan.sizes[0]).area)
+
+    def mosaic(self, found: Candidates, parts: list[PartResult], peak: float) -> Search:
+        """Return the search with its tiles' images, in which a unit of flux has this `peak`."""
+        kept = [part.images for part in parts if part.images is not None]
+        count = len(Maps._fields)
+        maps = Maps(*(self._pasted(parts, lambda i, n=n: i.maps[n] * peak) for n in range(count)))  # type: ignore[misc]
+        beaten = np.concatenate([np.zeros(0, PEAK), *(images.beaten for images in kept)])
+        beaten["noise"] *= peak
+        typical = kept[len(kept) // 2].calibration if kept else self.calibrations[0]
+        return Search(
+            found.peaks, found.peaks[:0], found.troughs, beaten, found.survey, typical, maps, []
+        )
+
+    def subtracted(self, parts: list[PartResult], band: int) -> NDArray:
+        """Return a band without its sky and its sources."""
+        return self._pasted(parts, lambda images: images.subtracted.get(band, np.nan))
+
+    def _pasted(self, parts: list[PartResult], choose: Callable[[Images], Any]) -> NDArray:
+        whole = np.full(self.observations[0].image.data.shape, np.nan, np.float32)
+        for part, core in zip(parts, self._cores, strict=True):
+            if part.images is not None:
+                whole[core] = choose(part.images)
+        return whole
 
     def order(self, rows: NDArray) -> NDArray:
         """Return the order of a catalogue: that of the pixels."""
         return in_pixel_order(rows["x"], rows["y"])
 
-    def positions(self, rows: NDArray) -> dict[str, Any]:
+    def positions(self, rows: NDArray, named: bool) -> dict[str, Any]:
         """Return the columns that say where the sources are."""
         columns = {f"{a}_centroid{e}": np.array(rows[a + e]) for e in ("", "_err") for a in "xy"}
         return columns | sky_column(self.wcs, rows)
+
+    def area(self, pixels: float) -> float:
+        """Return the area of some pixels, as catalogues of images state it."""
+        return pixels
 
     def meta(self, area: float) -> dict[str, Any]:
         """Return what a catalogue records of the images, of which `area` pixels were searched."""
@@ -210,17 +276,25 @@ class _Task:
     layers: list[Layer]
     tile: Region
     plan: Plan
+    given: Given | None
 
 
-def _search_tile(task: _Task) -> list[Harvest]:
+def _search_tile(task: _Task) -> PartResult:
     tile = task.tile
     core = within(tile.core, tile.box)
     shares = np.zeros(task.layers[0].image.data.shape, np.float32)
     shares[core] = 1
-    harvests = search_part(Part(task.layers, core, shares), task.plan)
-    for rows in (harvest.peaks for harvest in harvests):
+    result = search_part(Part(task.layers, core, shares, task.given), task.plan)
+
+    def placed(rows: NDArray) -> NDArray:
         rows["x"] += tile.box[1].start
         rows["y"] += tile.box[0].start
-        rows["point"][:, 0], rows["point"][:, 1] = rows["x"], rows["y"]
-        rows["depth"] = np.minimum(rows["depth"], tile.depth(rows["x"], rows["y"]))
-    return harvests
+        rows["point"] = np.column_stack([rows["x"], rows["y"], np.zeros(len(rows))])
+        depth = tile.depth(rows["x"], rows["y"])
+        rows["depth"] = np.minimum(rows["depth"], depth)
+        return rows.compress(depth >= -SEAM_TOLERANCE * tile.calibration.model.profile.fwhm)
+
+    if result.images is not None:
+        result.images.beaten["x"] += tile.box[1].start
+        result.images.beaten["y"] += tile.box[0].start
+    return result.changed(placed)

@@ -1,8 +1,7 @@
 """Search one tile or patch: each band alone, then their combination for each template."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,233 +9,187 @@ from scipy import ndimage
 
 from astropeaks.bands.combination import Combination, Combined
 from astropeaks.bands.covariance import SameData
-from astropeaks.bands.stamps import at_pixels, places_of, stretch_power
-from astropeaks.bands.views import Layer, View, view_of
-from astropeaks.bands.zones import Zone, zones_of
-from astropeaks.detection.templates import Overlap
-from astropeaks.engine import (
-    PEAK,
-    SEAM_TOLERANCE,
-    Box,
-    Findings,
-    Floor,
-    Image,
-    Model,
-    learn,
-    margin,
-    search,
+from astropeaks.bands.coverage import Coverage, coverage_regions
+from astropeaks.bands.photometry import BandPhotometry
+from astropeaks.bands.plan import (
+    FROM_ENGINE,
+    Images,
+    Part,
+    PartResult,
+    Plan,
+    RegionResult,
+    Searched,
+    source_of,
 )
-from astropeaks.filters.extended import ExtendedProfile, convolved
-from astropeaks.filters.profiles import Profile
-from astropeaks.theory.statistics import PeakStatistics
-
-Size = tuple[ExtendedProfile, float]  # a profile, and its radius in pixels
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """What all the parts of a search share. A template is one of `seds` in one of `sizes`.
-
-    Attributes
-    ----------
-    seds : ndarray
-        [spectrum, band]: the flux of a source of unit amplitude.
-    sizes : sequence
-        None stands for a point source.
-    model : Model
-        For the combined images, but for its profile.
-    """
-
-    names: Sequence[str]
-    seds: NDArray
-    sizes: Sequence[Size | None]
-    model: Model
-    floor: Floor
-
-    @property
-    def n_templates(self) -> int:
-        """The number of templates, which are counted through the sizes first."""
-        return len(self.seds) * len(self.sizes)
-
-    @property
-    def row(self) -> np.dtype:
-        """The engine's peak, with `amplitude` as a multiple of the spectrum, and our fields."""
-        per_band = [(name, "f8", (len(self.names),)) for name in ("fluxes", "flux_errors")]
-        own = [("template", "i4"), ("n_bands", "i4"), ("part", "i4"), ("depth", "f8")]
-        return np.dtype([*PEAK.descr, *per_band, *own, ("point", "f8", (3,))])
-
-    def widest(self, models: Sequence[Model]) -> Model:
-        """Return the model, of a band or of a template, that needs the widest margin."""
-        widest = max((model.profile for model in models), key=lambda profile: profile.fwhm)
-        sources = [replace(self.model, profile=_source(widest, size)) for size in self.sizes]
-        return max((*models, *sources), key=margin)
+from astropeaks.bands.single import with_single_bands
+from astropeaks.bands.stamps import stretch_power
+from astropeaks.bands.views import View, view_of
+from astropeaks.engine import SEAM_TOLERANCE, Findings, Image, Maps, Model, learn, search
+from astropeaks.healpix.measures.phase import PixelPhase, with_phase
+from astropeaks.survey.positions import at_pixels, places_of
+from astropeaks.survey.templates import Overlap
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The bands on one grid, None where one is absent.
-
-    Attributes
-    ----------
-    core : Box
-        The pixels whose peaks are wanted.
-    shares : ndarray
-        The area that each pixel adds to the search: 0 outside the part's own ground.
-    stretch : ndarray, optional
-        How much wider than its profile a source is at each pixel.
-    """
-
-    layers: Sequence[Layer | None]
-    core: Box
-    shares: NDArray
-    stretch: NDArray | None = None
-
-
-class Searched(NamedTuple):
-    """The background of one template in one zone, and the pixels that were searched for it."""
-
-    statistics: PeakStatistics
-    skewness: float
-    pixels: float
-
-
-@dataclass(frozen=True, eq=False)
-class Harvest:
-    """What one zone of a part holds.
-
-    Attributes
-    ----------
-    peaks : ndarray of dtype `Plan.row`
-        `depth` is how far, in pixels, each may lie inside the zone.
-    searched : dict
-        For each template that the zone's bands can see.
-    area : float
-        The sum of the zone's `shares`.
-    """
-
-    peaks: NDArray
-    searched: dict[int, Searched]
-    area: float
-    overlap: Overlap
-
-
-def search_part(part: Part, plan: Plan) -> list[Harvest]:
-    """Search each zone of a part."""
+def search_part(part: Part, plan: Plan) -> PartResult:
+    """Search each coverage region of a part."""
     searched = {
         band: layer and view_of(layer, holes=bool(plan.seds[:, band].min() < 0))
         for band, layer in enumerate(part.layers)
     }
     views = {band: view for band, view in searched.items() if view}
-    zones = zones_of(views, part.shares > 0) if views else ()
-    harvests = (_ZoneSearch(part, plan, views, zone).harvest() for zone in zones)
-    return [harvest for harvest in harvests if harvest]
+    results, images = [], None
+    for region in coverage_regions(views, part.shares > 0) if views else ():
+        one = _RegionSearch(part, plan, views, region)
+        if result := one.result():
+            results.append(result)
+            images = _overlaid(images, one.images, region.pixels[part.core])
+    return PartResult(results, images)
 
 
-def _source(point: Profile, size: Size | None) -> Profile:
-    return point if size is None else convolved(point, *size)
+def _overlaid(under: Images | None, over: Images | None, pixels: NDArray) -> Images | None:
+    """Lay a region's images over those of the regions before it, which have fewer bands."""
+    if under is None or over is None:
+        return under or over
+    maps = Maps(*(np.where(pixels, *pair) for pair in zip(over.maps, under.maps, strict=True)))
+    subtracted = under.subtracted | {
+        band: np.where(pixels, image, under.subtracted.get(band, image))
+        for band, image in over.subtracted.items()
+    }
+    return Images(maps, over.calibration, np.r_[under.beaten, over.beaten], subtracted)
 
 
-class _ZoneSearch:
-    """The search of one zone, in the bands that cover it."""
+class _RegionSearch:
+    """The search of one region, in the bands that cover it."""
 
-    def __init__(self, part: Part, plan: Plan, views: dict[int, View], zone: Zone) -> None:
-        self.part, self.plan, self.views, self.zone = part, plan, views, zone
+    def __init__(self, part: Part, plan: Plan, views: dict[int, View], region: Coverage) -> None:
+        self.part, self.plan, self.region = part, plan, region
+        self.views = {band: views[band] for band in region.bands}
+        self.images: Images | None = None
         try:
-            self.combination = Combination([views[band] for band in zone.bands], part.core)
+            self.combination = Combination(list(self.views.values()), part.core)
         except SameData as error:
-            names = " and ".join(plan.names[zone.bands[n]] for n in error.args[0])
+            names = " and ".join(plan.names[region.bands[n]] for n in error.args[0])
             raise ValueError(
                 f"bands {names} hold the same data, or one is a sum of the others, so together "
                 "they would seem to have no noise; leave one of them out"
             ) from None
+        self.photometry = BandPhotometry(part, plan, self.views, self.combination)
 
-    def harvest(self) -> Harvest | None:
+    def result(self) -> RegionResult | None:
         """Search for every template; None if there is nothing to search."""
-        own = self.part.shares * (self.zone.pixels & ~self.combination.gaps)
-        if not own.any():
-            return None
-        rows, searched = [], {}
-        widths = np.full(self.plan.n_templates, np.nan)
-        for template, combined, size in self._templates():
-            model = replace(self.plan.model, profile=_source(combined.profile, size))
+        plan, part = self.plan, self.part
+        own = part.shares * (self.region.pixels & ~self.combination.gaps)
+        peaks, troughs, searched, modes = [], [], {}, {}
+        widths = np.full(plan.n_templates, np.nan)
+        for template, combined, model in self._templates() if own.any() else ():
             good = np.isfinite(combined.data)
-            if count := np.count_nonzero(good & (own > 0)):
-                peaks, found = self._peaks(combined, model)
-                # The engine may set aside more pixels than were masked.
-                pixels = count * found.area / np.count_nonzero(good[self.part.core])
-                calibration = found.calibration
-                searched[template] = Searched(
-                    calibration.filter.statistics, calibration.skewness, pixels
-                )
-                peaks["template"], widths[template] = template, model.profile.fwhm
-                rows.append(self._measured(peaks, combined, size))
-        if not rows:
+            if not (count := np.count_nonzero(good & (own > 0))):
+                continue
+            found, phase = self._search(combined, model, template)
+            # The engine may set aside more pixels than were masked.
+            pixels, known = (
+                count * found.area / np.count_nonzero(good[part.core]),
+                found.calibration,
+            )
+            searched[template] = Searched(known.filter.statistics, known.skewness, pixels)
+            widths[template], modes[template] = model.profile.fwhm, combined.bands
+            peaks.append(self._rows(found.peaks, combined, template, phase))
+            troughs.append(self._rows(found.troughs, combined, template, phase))
+            if found.maps is not None:
+                self.images = self._images(found, combined, phase)
+        if not peaks:
             return None
-        overlap = self._overlap(np.nan_to_num(widths, nan=np.nanmin(widths)))
-        return Harvest(np.concatenate(rows), searched, float(own.sum(dtype=float)), overlap)
+        rows, widths = np.concatenate(peaks), np.nan_to_num(widths, nan=np.nanmin(widths))
+        if part.given is None:
+            rows = with_single_bands(rows, self.views, part, plan, list(searched))
+        rows = self.photometry.measured(self._inside(rows, widths), modes)
+        if self.images is not None:
+            self.images = replace(self.images, subtracted=self.photometry.subtracted(rows))
+        area = float(own.sum(dtype=float))
+        troughs = self._inside(np.concatenate(troughs), widths)
+        return RegionResult(rows, troughs, searched, area, self._overlap(widths))
 
-    def _templates(self) -> Iterator[tuple[int, Combined, Size | None]]:
+    def _templates(self) -> Iterator[tuple[int, Combined, Model]]:
         sizes = self.plan.sizes
         for n, sed in enumerate(self.plan.seds):
-            if (fluxes := sed[self.zone.bands]).any():
+            if (fluxes := sed[self.region.bands]).any():
                 # Rivals are those of the whole spectrum, even where its bands show no holes.
                 combined = self.combination.image(
                     fluxes, points=sizes[0] is None, has_holes=sed.min() < 0
                 )
                 for m, size in enumerate(sizes):
-                    yield n * len(sizes) + m, combined, size
+                    model = replace(self.plan.model, profile=source_of(combined.profile, size))
+                    yield n * len(sizes) + m, combined, model
 
-    def _peaks(self, combined: Combined, model: Model) -> tuple[NDArray, Findings]:
-        image = Image(combined.data, None, combined.error, self.part.core)
+    def _search(
+        self, combined: Combined, model: Model, template: int
+    ) -> tuple[Findings, PixelPhase]:
+        """Find the peaks of a combined image, or measure it at the given places."""
+        plan, part = self.plan, self.part
+        image = Image(combined.data, None, combined.error, part.core)
         calibration = learn(image, model)
-        if self.part.stretch is not None:
+        if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
-            image = replace(image, data=image.data / self.part.stretch ** np.float32(power))
-        found = search(image, calibration.model, self.plan.floor, calibration=calibration)
-        rows = np.zeros(len(found.peaks), self.plan.row)
-        for name in PEAK.names or ():
-            rows[name] = found.peaks[name]
+            image = replace(image, data=image.data / part.stretch ** np.float32(power))
+        wanted = {"maps": plan.maps and template == 0, "keep_fit": part.given is not None}
+        found = search(image, calibration.model, plan.floor, calibration=calibration, **wanted)  # type: ignore[arg-type]
+        if found.measure is not None and part.given is not None:
+            found = replace(found, peaks=found.measure(part.given.places))
+        return found, part.phase(None, calibration.filter)
+
+    def _rows(
+        self, peaks: NDArray, combined: Combined, template: int, phase: PixelPhase
+    ) -> NDArray:
+        rows = self.plan.blank(len(peaks))
+        for name in FROM_ENGINE:
+            rows[name] = peaks[name]
+        rows["template"] = template
+        rows["amplitude_err"] = np.hypot(
+            rows["amplitude_err"], phase.flux_scatter * rows["amplitude"]
+        )
         for name in ("amplitude", "amplitude_err"):
-            rows[name] *= rows["area"] * combined.unit
-        rows["n_bands"], rows["depth"] = len(self.zone.bands), self._depth(rows, model.profile.fwhm)
-        return rows.compress(rows["depth"] > -np.inf), found
-
-    def _depth(self, rows: NDArray, fwhm: float) -> NDArray:
-        """Return ∞ well inside the zone, 0 and -1 on either side of its border, and -∞ outside."""
-        if self.zone.pixels.all():
-            return np.full(len(rows), np.inf)
-        side, places = 2 * int(np.ceil(SEAM_TOLERANCE * fwhm)) + 1, places_of(rows)
-        inside = self.zone.pixels.view(np.uint8)
-        wide, deep = ndimage.maximum_filter(inside, side), ndimage.minimum_filter(inside, 3 * side)
-        return np.array([-np.inf, -1, 0, np.inf])[at_pixels(wide + inside + deep, places)]
-
-    def _measured(self, rows: NDArray, combined: Combined, size: Size | None) -> NDArray:
-        """Give each peak its flux in each band, from that band alone."""
-        rows["fluxes"] = rows["flux_errors"] = np.nan
-        places = places_of(rows)
-        for n, band in enumerate(self.zone.bands if len(rows) else ()):
-            view = self.views[band]
-            totals, errors, flags = view.measure(places)
-            if size is not None:
-                totals, errors = self.combination.extended_sums(
-                    n, combined.bands[n], self._transform(size), places
-                )
-            unit = np.full(len(rows), view.unit)
-            if self.part.stretch is not None:
-                power = stretch_power(view.calibration.filter.kernel, view.profile)
-                unit /= at_pixels(self.part.stretch, places) ** power
-            rows["fluxes"][:, band], rows["flux_errors"][:, band] = totals * unit, errors * unit
-            rows["flags"] |= flags
+            rows[name] *= peaks["area"] * combined.unit
+        if self.part.given is None:
+            phase.correct(rows)
+        elif len(peaks):
+            rows["position"] = self.part.given.positions
         return rows
 
-    def _transform(self, size: Size | None) -> NDArray:
-        q = self.combination.grid.ring_q
-        return np.ones(len(q)) if size is None else size[0].transform(q * size[1])
+    def _inside(self, rows: NDArray, widths: NDArray) -> NDArray:
+        """Return the rows in the region or just beside it, with their depth in it.
+
+        That is ∞ well inside, and 0 and -1 on either side of its border.
+        """
+        rows["n_bands"], rows["depth"] = len(self.views), np.inf
+        inside = self.region.pixels.view(np.uint8)
+        for template in () if inside.all() else np.unique(rows["template"]):
+            own, side = (
+                rows["template"] == template,
+                2 * int(np.ceil(SEAM_TOLERANCE * widths[template])) + 1,
+            )
+            wide, deep = (
+                ndimage.maximum_filter(inside, side),
+                ndimage.minimum_filter(inside, 3 * side),
+            )
+            levels = at_pixels(wide + inside + deep, places_of(rows[own]))
+            rows["depth"][own] = np.array([-np.inf, -1, 0, np.inf])[levels]
+        return rows.compress(rows["depth"] > -np.inf)
+
+    def _images(self, found: Findings, combined: Combined, phase: PixelPhase) -> Images:
+        assert found.maps is not None
+        flux = found.calibration.model.profile.area * combined.unit * abs(self.plan.seds[0, 0])
+        own, beaten = self.region.pixels[self.part.core], found.beaten
+        maps = (
+            np.where(own, image * float(flux), np.nan) for image in with_phase(found.maps, phase)
+        )
+        beaten = beaten.compress(at_pixels(self.region.pixels, places_of(beaten)))
+        beaten["noise"] *= flux
+        return Images(Maps(*maps), found.calibration, beaten, {})
 
     def _overlap(self, widths: NDArray) -> Overlap:
         mixer, count = self.combination.mixer, len(widths)
-        seds = [self.combination.in_sums(sed[self.zone.bands])[0] for sed in self.plan.seds]
+        seds = [self.combination.in_sums(sed[self.region.bands])[0] for sed in self.plan.seds]
         colours = np.array([[mixer.overlap(one, other) for other in seds] for one in seds])
-        shapes = np.array([self._transform(size) for size in self.plan.sizes])
+        shapes = np.array([self.photometry.transform(size) for size in self.plan.sizes])
         cross = np.einsum("abr,ir,jr->aibjr", colours, shapes, shapes).reshape(count, count, -1)
         return Overlap.from_rings(widths, mixer.grid.ring_q, cross)

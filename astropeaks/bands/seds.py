@@ -10,6 +10,8 @@ import numpy as np
 from astropy.constants import h, k_B
 from numpy.typing import NDArray
 
+from astropeaks.bands.indices import PowerLaw
+
 SZ = "sz"
 _CMB_TEMPERATURE = 2.7255 * u.K
 # K_CMB for a Compton parameter of 1, averaged over the bands of Planck's HFI (Planck 2015
@@ -102,6 +104,14 @@ def fluxes_of(sed: Sed, bands: Sequence[Passband]) -> NDArray:
             f"{frequencies.min():g} to {frequencies.max():g} GHz"
         )
     return fluxes
+
+
+def power_law_of(bands: Sequence[Passband]) -> PowerLaw | None:
+    """Return what the fit of a spectral index needs; None if the bands do not allow one."""
+    frequencies, scales = [band.ghz for band in bands], [_scale(bands[0], band) for band in bands]
+    if None in frequencies or None in scales or len(set(frequencies)) < 2:
+        return None
+    return PowerLaw(np.array(scales, float), np.log(np.array(frequencies, float)))
 
 
 def _scale(first: Passband, band: Passband) -> float | None:

@@ -6,12 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from astropeaks.bands.stamps import at_pixels, places_of, read
-from astropeaks.engine import SOURCE_LEVEL, Calibration, Flag, Floor, Image, Model, learn, search
+from astropeaks.engine import (
+    SOURCE_LEVEL,
+    Calibration,
+    Findings,
+    Floor,
+    Image,
+    Model,
+    learn,
+    search,
+)
 from astropeaks.filters.profiles import Profile
-
-# A band's own peak is the source at a position if it lies within this many FWHM of it.
-SAME_PLACE = 0.6
+from astropeaks.survey.positions import SAME_PLACE, at_pixels, measure_at_peaks, places_of, read
 
 # Noise moves a fit by up to this many times its rms. More is a true offset between the bands.
 _CHANCE_OFFSET = 2.0
@@ -54,6 +60,10 @@ class View:
         With `amplitude` as a sum over pixels.
     residual, noise : ndarray
         That sum for a point source at each pixel, without `sources`, and its rms.
+    found : Findings
+        What the engine made of the band, in the band's own unit.
+    scale : float
+        The unit of the images here, in that.
     unit : float
         The flux of a source whose pixels sum to 1.
     """
@@ -65,8 +75,14 @@ class View:
     sources: NDArray
     residual: NDArray
     noise: NDArray
-    calibration: Calibration
+    found: Findings
+    scale: float
     unit: float
+
+    @property
+    def calibration(self) -> Calibration:
+        """The band's source and its filter."""
+        return self.found.calibration
 
     @property
     def profile(self) -> Profile:
@@ -78,27 +94,33 @@ class View:
         """The x and y of `sources`."""
         return places_of(self.sources)
 
-    def owners(self, places: NDArray) -> NDArray:
+    def matches(self, places: NDArray) -> NDArray:
         """Return the index in `sources` of each place, or -1. A source goes to the nearest."""
-        owner = np.full(len(places), -1)
+        match = np.full(len(places), -1)
         if len(places) and len(self.sources):
             distance, nearest = cKDTree(places).query(self.places)
             close = np.flatnonzero(distance < max(SAME_PLACE * self.profile.fwhm, 1.0))
             close = close[np.argsort(-distance[close], kind="stable")]
-            owner[nearest[close]] = close
-        return owner
+            match[nearest[close]] = close
+        return match
 
-    def measure(self, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    def measure(self, places: NDArray, is_source: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Return the sums of point sources at places, their errors and the band's own flags."""
+        peaks = measure_at_peaks(self.found, places, is_source)
+        factor = peaks["area"] / self.scale
+        return peaks["amplitude"] * factor, peaks["amplitude_err"] * factor, peaks["flags"]
+
+    def estimate(self, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return nearly the same from what the band's fit already holds, which is far quicker."""
         total, error = read(self.residual, places), at_pixels(self.noise, places).astype(float)
-        owner, flags = self.owners(places), np.zeros(len(places), np.int32)
-        own = self.sources.take(owner[owner >= 0])
+        match, flags = self.matches(places), np.zeros(len(places), np.int32)
+        own = self.sources.take(match[match >= 0])
         # A band's own fit has climbed a little way up the noise, which would bias its flux.
-        offset = np.sum((places[owner >= 0] - places_of(own)) ** 2, axis=1)
+        offset = np.sum((places[match >= 0] - places_of(own)) ** 2, axis=1)
         offset = np.minimum(offset, _CHANCE_OFFSET**2 * (own["x_err"] ** 2 + own["y_err"] ** 2))
         kept = np.exp(-self.calibration.filter.source_curvature * offset / 4)
-        total[owner >= 0], error[owner >= 0] = own["amplitude"] * kept, own["amplitude_err"]
-        flags[owner >= 0] = own["flags"] & (Flag.SATURATED | Flag.MASKED)
+        total[match >= 0], error[match >= 0] = own["amplitude"] * kept, own["amplitude_err"]
+        flags[match >= 0] = own["flags"]
         return np.where(np.isnan(error), np.nan, total), error, flags
 
 
@@ -112,7 +134,13 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     model = replace(calibration.model, sign=0 if holes else 1, photometry=False)
     scale = calibration.pixel_noise
     found = search(
-        image, model, Floor(snr=SOURCE_LEVEL), calibration=calibration, maps=True, whole=True
+        image,
+        model,
+        Floor(snr=SOURCE_LEVEL),
+        calibration=calibration,
+        maps=True,
+        whole=True,
+        keep_fit=True,
     )
     if not found.area or found.maps is None:
         return None
@@ -129,7 +157,7 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     lacking = ~good | _filled(refused & good, values)
     unit = scale / (layer.peak * area)
     left, residual = (found.maps.unfiltered / scale).astype(np.float32), np.nan_to_num(residual)
-    return View(data, left, lacking, error, sources, residual, noise, found.calibration, unit)
+    return View(data, left, lacking, error, sources, residual, noise, found, scale, unit)
 
 
 def _off_rim(peaks: NDArray, image: Image, fwhm: float) -> NDArray:

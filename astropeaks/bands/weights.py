@@ -48,6 +48,15 @@ class Mixer:
         counts = weights * grid.ring_modes / np.prod(grid.padded)
         return np.einsum("r,ri,rij,rj->ij", counts, grid.ring_beams, self.inverse, grid.ring_beams)
 
+    def correlation(self, shape: NDArray) -> NDArray:
+        """Return that of the fluxes which each band alone gives a source of this transform."""
+        filters = self.grid.ring_beams * shape[:, None] / np.einsum("rii->ri", self.covariance)
+        products = np.einsum(
+            "r,ri,rij,rj->ij", self.grid.ring_modes, filters, self.covariance, filters
+        )
+        rms = np.sqrt(np.diag(products))
+        return products / np.outer(rms, rms)
+
     @property
     def cancels(self) -> bool:
         """Whether the bands share much of their noise, on the scale of a source."""

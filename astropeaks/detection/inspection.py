@@ -181,7 +181,7 @@ class Inspection(BaseInspection):
             else "unknown",
             "Peaks": f"{len(self._search.peaks)}",
             "Sources": f"{len(catalog)} at S/N ≥ {meta['snr_threshold']:.3g}",
-            "Cut for their shape": f"{meta['n_cut_by_shape']}",
+            "Cut for their shape": f"{meta.get('n_cut_by_shape', 0)}",
             "Lost to rivals": describe_lost(meta) or "none",
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
         }
@@ -194,6 +194,8 @@ def model_of(inspection: Inspection) -> Model:
 
 def describe_psf(meta: dict[str, Any]) -> str:
     """Say in a few words what a catalogue's PSF is."""
+    if "psf" not in meta:
+        return f"that of band {next(iter(meta['bands']))}"
     kind = {"gaussian": "Gaussian", "moffat": "Moffat"}.get(meta["psf"], meta["psf"])
     stars = f", from {meta['n_psf_stars']} stars" if meta["n_psf_stars"] else ""
     return kind + stars + (", varying over the image" if meta["psf_varies"] else "")
@@ -201,5 +203,5 @@ def describe_psf(meta: dict[str, Any]) -> str:
 
 def describe_lost(meta: dict[str, Any]) -> str:
     """List how many peaks each rival took from a catalogue, or return an empty text."""
-    counts = {name: meta[f"n_lost_{name}"] for name in RIVALS if name}
+    counts = {name: meta.get(f"n_lost_{name}") for name in RIVALS if name}
     return ", ".join(f"{name} {count}" for name, count in counts.items() if count)

@@ -1,29 +1,19 @@
 """Measure the Q and U of a flat image at the sources of its intensity."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from numpy.typing import NDArray
 
-from astropeaks.detection.forced import measure_at
+from astropeaks.detection.measuring import measure_regions
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.stokes import polarization_columns
-from astropeaks.detection.tiles import Region, tiles_of, widened
-from astropeaks.engine import Calibration, Floor, Image, learn, search
+from astropeaks.detection.tiles import Region
+from astropeaks.engine import Flag, Image, learn
 from astropeaks.numerics.parallel import Spread
-
-# Sources this many FWHM beyond a tile's core are taken from their neighbours in it.
-_NEIGHBOURS = 2.0
-
-
-@dataclass(frozen=True)
-class _Task:
-    image: Image
-    calibration: Calibration
-    places: NDArray  # rows of x and y in the image
-    neighbours: NDArray
+from astropeaks.survey.positions import places_of
 
 
 def stokes_columns(
@@ -34,51 +24,26 @@ def stokes_columns(
     spread: Spread,
 ) -> dict[str, Any]:
     """Return the columns from ``q_flux`` on; `flux` is that of each peak's unit amplitude."""
-    places = np.column_stack([peaks["x"], peaks["y"]])
-    sums = np.array([_measure(p.image, regions, places, spread) for p in observation.stokes])
+    sums = np.array([_sums(p.image, regions, places_of(peaks), spread) for p in observation.stokes])
     factors = np.array([plane.factor for plane in observation.stokes])[:, None]
     scale = flux[0] / peaks["area"] * factors
     return polarization_columns(sums[:, 0] * scale, sums[:, 1] * abs(scale), flux[1])
 
 
-def _measure(plane: Image, regions: list[Region], places: NDArray, spread: Spread) -> NDArray:
+def _sums(plane: Image, regions: list[Region], places: NDArray, spread: Spread) -> NDArray:
     """Return the sums over the pixels of sources at `places`, and their errors."""
-    result = np.full((2, len(places)), np.nan)
-    for region in regions:
-        if not region.holds(places).any():
-            continue
-        image = replace(plane.cut(region.box), origin=(0, 0), core=region.image.core)
-        # Q and U have sources of either sign, and the noise of I only as a pattern.
-        model = replace(region.calibration.model, learning="nothing", sign=0, rivals=False)
-        model = replace(model, relative_error=True, photon_variance=0.0, gain=None, spectrum=None)
-        own = replace(region, image=image, calibration=learn(image, model).for_parts())
-        tiles = [tile for tile in tiles_of(own) if tile.holds(places).any()]
-        tasks = (_task(tile, places) for tile in tiles)
-        for tile, values in zip(tiles, spread.map(_run, tasks, len(tiles), "tile"), strict=True):
-            result[:, tile.holds(places)] = values
-    return result
+    known = places[np.isfinite(places).all(axis=1)]
+    if not (own := [_on_plane(one, plane) for one in regions if one.holds(known).any()]):
+        return np.full((2, len(places)), np.nan)
+    held = measure_regions(own, places, spread)
+    sums = np.array([held["amplitude"], held["amplitude_err"]]) * held["area"]
+    return np.where(held["flags"] & Flag.SATURATED, np.nan, sums)
 
 
-def _task(tile: Region, places: NDArray) -> _Task:
-    image, room = tile.image, int(np.ceil(_NEIGHBOURS * tile.calibration.model.profile.widths[0]))
-    assert image.core is not None
-    core = widened(image.core, room, image.data.shape)
-    local = places - [tile.box[1].start, tile.box[0].start]
-    ends = np.array([[side.start, side.stop] for side in core[::-1]]).T - 0.5
-    near = np.all((local >= ends[0]) & (local < ends[1]), axis=1)
-    return _Task(
-        replace(image, core=core), tile.calibration, local[tile.holds(places)], local[near]
-    )
-
-
-def _run(task: _Task) -> NDArray:
-    image, model, kernel = task.image, task.calibration.model, task.calibration.filter.kernel
-    maps = search(image, model, Floor(), calibration=task.calibration, maps=True).maps
-    assert maps is not None
-    assert image.core is not None
-    corner = [image.core[1].start, image.core[0].start]
-    read = measure_at(maps, kernel, model.profile, task.places - corner, task.neighbours - corner)
-    response = np.ones(len(task.places))
-    if model.variation is not None:
-        response += model.variation.filtered(kernel, *(task.places + image.origin[::-1]).T)
-    return np.array(read) * model.profile.area / response
+def _on_plane(region: Region, plane: Image) -> Region:
+    image = replace(plane.cut(region.box), origin=(0, 0), core=region.image.core)
+    # Q and U have sources of either sign, and the noise of I only as a pattern.
+    model = replace(region.calibration.model, learning="nothing", sign=0, rivals=False)
+    model = replace(model, relative_error=True, photon_variance=0.0, gain=None, spectrum=None)
+    calibration = learn(image, replace(model, photometry=False))
+    return replace(region, image=image, calibration=calibration.for_parts())

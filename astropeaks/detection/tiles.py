@@ -128,7 +128,7 @@ def search_regions(
             peaks["y"] += tile.box[0].start
         measured[tile.holds(pixels)] = found.forced
         if found.maps is not None:
-            whole = paste(whole, found.maps, tile.core, shape)
+            whole = _paste(whole, found.maps, tile.core, shape)
         areas[n] += found.area
         parts.append(replace(found, maps=None, calibration=tile.calibration))
     regions = [replace(region, calibration=region.calibration.for_parts()) for region in regions]
@@ -216,9 +216,9 @@ def _depth(x: NDArray, y: NDArray, core: Box) -> NDArray:
     return np.minimum.reduce(sides)
 
 
-def paste(whole: Maps | None, maps: Maps, core: Box, shape: tuple[int, ...]) -> Maps:
+def _paste(whole: Maps | None, maps: Maps, core: Box, shape: tuple[int, ...]) -> Maps:
     """Put a tile's maps into those of the whole image, which the first tile makes."""
-    images = whole or [np.full(shape, np.nan, image.dtype) for image in maps]
+    images = whole or [np.empty(shape, image.dtype) for image in maps]
     images = [w.astype(np.result_type(w, m), copy=False) for w, m in zip(images, maps, strict=True)]
     for image, part in zip(images, maps, strict=True):
         image[core] = part

@@ -187,6 +187,22 @@ class HealpixFinder(FinderOfFields):
 
     __call__ = find_sources
 
+    def measure(self, sky: Any, positions: SkyCoord, mask: Any = None, **options: Any) -> QTable:
+        """Measure a map at given positions, with their fluxes fitted together.
+
+        Parameters
+        ----------
+        sky, positions, mask, **options
+            As for `find_sources`.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            One row for each position, in order. A flux may be negative, and is NaN under a mask.
+        """
+        given_vectors(positions)  # None would start a search
+        return self.find_sources(sky, mask, positions=positions, **options)
+
     def inspect(
         self, sky: Any, mask: Any = None, *, galactic_cut: u.Quantity | None = None, **options: Any
     ) -> SkyInspection:

@@ -16,8 +16,10 @@ from astropeaks.healpix.arguments import checked_nside, choose_criterion
 from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import rotation, to_coordinates, to_vectors
 from astropeaks.healpix.geometry.plane import Floats
+from astropeaks.healpix.instrument.identify import Instrument
 from astropeaks.healpix.mosaic import mosaic, threshold_noise
 from astropeaks.healpix.patches import Patch
+from astropeaks.healpix.search import SkySearch
 from astropeaks.survey.inspection import BaseInspection
 from astropeaks.theory.statistics import PeakStatistics
 
@@ -66,43 +68,50 @@ class SkyInspection(BaseInspection):
     """
 
     def __init__(self, run: SkyRun) -> None:
-        self._run, self._survey, self._prior = run, run.search.survey, run.prior
+        self._run = run
+        self._keep(run.instrument, run.sources[0], run.search, run.prior)
+
+    def _keep(
+        self, instrument: Instrument, source: Instrument, search: SkySearch, prior: Any
+    ) -> None:
+        self._instrument, self._source, self._sky = instrument, source, search.skies[0]
+        self._search, self._survey, self._prior = search, search.survey, prior
         self._kept_noise: NDArray | None = None
 
     @property
     def data(self) -> NDArray:
         """The map that was searched."""
-        return self._run.sky.values
+        return self._sky.values
 
     @property
     def unit(self) -> Any:
         """The unit of the map, or None."""
-        return self._run.sky.unit
+        return self._sky.unit
 
     @property
     def nside(self) -> int:
         """The resolution of the map."""
-        return self._run.sky.nside
+        return self._sky.nside
 
     @property
     def nest(self) -> bool:
         """Whether the ordering is NESTED."""
-        return self._run.sky.nest
+        return self._sky.nest
 
     @property
     def frame(self) -> str:
         """The name of the map's astropy frame."""
-        return self._run.sky.frame
+        return self._sky.frame
 
     @property
     def fwhm(self) -> u.Quantity:
         """The FWHM of the beam."""
-        return (self._run.instrument.beam.shape.fwhm * u.rad).to(u.arcmin)
+        return (self._instrument.beam.shape.fwhm * u.rad).to(u.arcmin)
 
     @property
     def area(self) -> u.Quantity:
         """The solid angle searched."""
-        return self._run.search.area.to(u.deg**2)
+        return self._search.area.to(u.deg**2)
 
     @cached_property
     def subtracted(self) -> NDArray:
@@ -115,22 +124,22 @@ class SkyInspection(BaseInspection):
     @cached_property
     def filtered(self) -> NDArray:
         """The filtered map, in which a source's peak is its amplitude."""
-        return mosaic(self._run.sky, self._run.search, "filtered")
+        return mosaic(self._search, "filtered")
 
     @cached_property
     def residual(self) -> NDArray:
         """`filtered` without the sources above 4.5σ."""
-        return mosaic(self._run.sky, self._run.search, "residual")
+        return mosaic(self._search, "residual")
 
     @cached_property
     def noise(self) -> NDArray:
         """The standard error of the amplitude of an isolated source."""
-        return mosaic(self._run.sky, self._run.search, "noise")
+        return mosaic(self._search, "noise")
 
     @cached_property
     def snr(self) -> NDArray:
         """`filtered` over its rms: ν, which for the matched filter is the S/N."""
-        return mosaic(self._run.sky, self._run.search, "snr")
+        return mosaic(self._search, "snr")
 
     @cached_property
     def peaks(self) -> QTable:
@@ -144,7 +153,7 @@ class SkyInspection(BaseInspection):
 
         A Gaussian background has as many of these at each S/N as it has false detections.
         """
-        return self._run.table(self._run.search.troughs)
+        return self._run.table(self._search.troughs)
 
     def patch(self, position: SkyCoord | None = None) -> PatchFilter:
         """The spectrum and the filter that were used at a position.
@@ -154,7 +163,7 @@ class SkyInspection(BaseInspection):
         position : `~astropy.coordinates.SkyCoord`, optional
             By default the patch of median noise, among those that are little masked.
         """
-        patch, layout = self._patch_at(position), self._run.search.layout
+        patch, layout = self._patch_at(position), self._search.layout
         filter_, step = patch.calibration.filter, layout.step
         ell = np.linspace(0, np.pi / step, 257)[1:]
         ell = ell[np.minimum.accumulate(layout.gridder.transfer(ell)) > _LEAST_TRANSFER]
@@ -173,7 +182,7 @@ class SkyInspection(BaseInspection):
         )
 
     def _patch_at(self, position: SkyCoord | None) -> Patch:
-        search = self._run.search
+        search = self._search
         if position is None and search.patches:
             fullest = max(patch.area for patch in search.patches)
             full = [patch for patch in search.patches if patch.area >= fullest / 2]
@@ -196,8 +205,8 @@ class SkyInspection(BaseInspection):
     def _flux_noise(self, nside: int | None) -> u.Quantity:
         nside = self.nside if nside is None else checked_nside(nside, self.nest)
         if self._kept_noise is None or self._kept_noise.size != 12 * nside**2:
-            self._kept_noise = threshold_noise(self._run.sky, self._run.search, nside)
-        flux = self._run.sources[0].flux_per_amplitude
+            self._kept_noise = threshold_noise(self._search, nside)
+        flux = self._source.flux_per_amplitude
         return (self._kept_noise * float(flux.value)) << flux.unit
 
     def _noise_sample(self) -> u.Quantity:
@@ -214,10 +223,10 @@ class SkyInspection(BaseInspection):
         return {
             "Map": f"nside {self.nside}, {'NESTED' if self.nest else 'RING'}, {self.frame}",
             "Searched": f"{meta['sky_fraction']:.1%} of the sky, "
-            f"in {len(self._run.search.patches)} patches",
+            f"in {len(self._search.patches)} patches",
             "Beam": f"{self.fwhm:.4g}{frequency}",
             "Detection limit": f"{np.median(limit):.3g} (median)" if limit.size else "unknown",
-            "Peaks": f"{len(self._run.search.peaks)}",
+            "Peaks": f"{len(self._search.peaks)}",
             "Sources": f"{len(catalog)} at S/N ≥ {meta['snr_threshold']:.3g}",
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
             **({"Notes": " ".join(meta["notes"])} if meta["notes"] else {}),

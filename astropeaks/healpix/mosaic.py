@@ -11,25 +11,25 @@ from astropeaks.healpix.geometry.frames import rotation
 from astropeaks.healpix.geometry.pixels import pixel_vectors
 from astropeaks.healpix.geometry.plane import Floats
 from astropeaks.healpix.geometry.rings import covering_runs, run_indices
-from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.patches import NEIGHBOURS, Patch
 from astropeaks.healpix.search import SkySearch
 
 
-def mosaic(sky: Sky, search: SkySearch, name: str) -> NDArray:
+def mosaic(search: SkySearch, name: str) -> NDArray:
     """One of the patches' images on the map's pixels, each from the patch that holds it."""
-    result = np.full(sky.values.size, np.nan, np.float32)
-    for patch, pixels, vectors in _covered(sky, search, sky.nside):
+    nside = search.skies[0].nside
+    result = np.full(12 * nside**2, np.nan, np.float32)
+    for patch, pixels, vectors in _covered(search, nside):
         own = search.tiling.owner(vectors) == search.tiling.cells.index(patch.cell)
         result[pixels[own]] = _read(patch, name, vectors[own])
     return result
 
 
-def threshold_noise(sky: Sky, search: SkySearch, nside: int) -> NDArray:
+def threshold_noise(search: SkySearch, nside: int) -> NDArray:
     """The amplitude that has an S/N of 1, fading from each patch's to the next across a seam."""
     total, weights = np.zeros((2, 12 * nside**2), np.float32)
     searched, width = np.zeros(total.size, bool), NEIGHBOURS * search.layout.fwhm
-    for patch, pixels, vectors in _covered(sky, search, nside):
+    for patch, pixels, vectors in _covered(search, nside):
         noise, depth = _read(patch, "threshold_noise", vectors), patch.cell.depth(vectors)
         known = noise > 0
         weight = 1 + np.sin(np.pi / 2 * np.clip(depth[known] / width, -1, 1))
@@ -39,8 +39,9 @@ def threshold_noise(sky: Sky, search: SkySearch, nside: int) -> NDArray:
     return np.exp(total / np.where(searched, weights, np.nan))
 
 
-def _covered(sky: Sky, search: SkySearch, nside: int) -> Iterator[tuple[Patch, NDArray, Floats]]:
+def _covered(search: SkySearch, nside: int) -> Iterator[tuple[Patch, NDArray, Floats]]:
     """Each patch, with the unmasked pixels of its core and their Galactic vectors."""
+    sky = search.skies[0]
     turn = rotation("galactic", sky.frame)
     for patch in search.patches:
         plane, (rows, columns) = patch.plane.rotated(turn), patch.core

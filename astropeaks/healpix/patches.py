@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.detection.forced import measure_at
 from astropeaks.engine import (
     SEAM_TOLERANCE,
     SOURCE_LEVEL,
     Calibration,
     Findings,
-    Flag,
     Floor,
     Image,
     Maps,
@@ -28,6 +26,7 @@ from astropeaks.healpix.measures.photometry import measure_light
 from astropeaks.healpix.measures.polarization import axis_angles, is_polar, on_patch_axis
 from astropeaks.healpix.measures.records import light_on_sky, on_sky
 from astropeaks.healpix.projection import Box, Task, bounds, hide_plane, project
+from astropeaks.survey.positions import measure_at_peaks, places_of
 
 # Sources this many FWHM beyond the cell are wanted too, to be taken from their neighbours in it.
 NEIGHBOURS = 2.0
@@ -74,24 +73,22 @@ def search_patch(task: Task) -> Patch | None:
     if not owned.any():
         return None
     calibration = _learn_and_level(image, footprint, task)
-    places = None if task.positions is None else np.column_stack(plane.to_pixel(task.positions))
-    forced = None if places is None else np.rint(places).astype(np.int64)
-    maps = task.maps or places is not None
+    is_given = task.positions is not None
     found = search(
-        image, layout.model, task.floor, calibration=calibration, forced=forced, maps=maps
+        image, layout.model, task.floor, calibration=calibration, maps=task.maps, keep_fit=is_given
     )
     # Whatever the floor, these are reported, so no measurement depends on it.
     plain_snr = found.peaks["snr"] * np.minimum(found.peaks["roughness"], 1)
     sources = found.peaks.compress(plain_snr >= SOURCE_LEVEL)
-    if places is None:
+    if task.positions is None:
         peaks = _owned(found.peaks, task, SEAM_TOLERANCE * layout.fwhm)
     else:
-        peaks = _at_places(places, found, sources, core, layout)
+        peaks = _at_places(np.column_stack(plane.to_pixel(task.positions)), found, layout)
     phase = pixel_phase(layout, task.map_plane, calibration.filter)
     records = _records(peaks, task, phase)
     _add_light(records, peaks, sources, image, calibration, task)
     if task.stokes:
-        _add_polarization(records, peaks, sources, image, footprint, task)
+        _add_polarization(records, peaks, image, footprint, task)
     # The engine may set aside more pixels than were masked.
     share = found.area / np.count_nonzero(good)
     secant = plane.secants(core)
@@ -122,32 +119,19 @@ def _owned(peaks: NDArray, task: Task, tolerance: float) -> NDArray:
 
 
 def _records(peaks: NDArray, task: Task, phase: PixelPhase) -> NDArray:
-    records = on_sky(peaks, task.plane, phase)
+    if task.positions is None:
+        phase.correct(peaks := peaks.copy())
+    records = on_sky(peaks, task.plane, phase.flux_scatter)
     records["depth"] = task.cell.depth(records["vector"])
     return records
 
 
-def _read(
-    found: Findings, places: NDArray, sources: NDArray, core: Box, layout: Layout
-) -> tuple[NDArray, NDArray]:
-    """The amplitudes and their errors at places of the whole patch."""
-    assert found.maps is not None
-    corner = np.array([core[1].start, core[0].start])
-    others = np.column_stack([sources["x"], sources["y"]]) - corner
-    kernel = found.calibration.filter.kernel
-    return measure_at(found.maps, kernel, layout.model.profile, places - corner, others)
-
-
-def _at_places(
-    places: NDArray, found: Findings, sources: NDArray, core: Box, layout: Layout
-) -> NDArray:
-    """The engine's forced peaks, moved from their pixels to the exact places."""
-    peaks = found.forced.copy()
-    peaks["x"], peaks["y"] = places.T
-    peaks["amplitude"], peaks["amplitude_err"] = _read(found, places, sources, core, layout)
+def _at_places(places: NDArray, found: Findings, layout: Layout) -> NDArray:
+    """The fluxes at rows of x and y, where no peak was sought."""
+    assert found.measure is not None
+    peaks = found.measure(places)
     peaks["snr"] = peaks["nu"] = layout.model.polarity * peaks["amplitude"] / peaks["amplitude_err"]
     peaks["x_err"] = peaks["y_err"] = peaks["kappa"] = peaks["epsilon"] = np.nan
-    peaks["flags"] &= ~Flag.NEAR_BRIGHT.value  # which the source itself would earn it
     return peaks
 
 
@@ -172,7 +156,6 @@ def _add_light(
 def _add_polarization(
     records: NDArray,
     peaks: NDArray,
-    sources: NDArray,
     intensity: Image,
     footprint: NDArray[np.bool_],
     task: Task,
@@ -180,7 +163,8 @@ def _add_polarization(
     task = replace(task, layout=task.layout.seeking(0))  # Q and U have sources of either sign
     layout, turn, core = task.layout, rotation("galactic", task.frame), intensity.core
     assert core is not None
-    centre, places = turn @ task.plane.axes[2], np.column_stack([peaks["x"], peaks["y"]])
+    centre, places = turn @ task.plane.axes[2], places_of(peaks)
+    is_source = (peaks["snr"] >= SOURCE_LEVEL) | (task.positions is not None)
     records["turn"], turned = 0.0, task.stokes
     if is_polar(centre, math.acos(1 / task.plane.secants()[footprint].max()), layout.fwhm):
         records["turn"] = axis_angles(centre, records["vector"] @ turn.T)
@@ -192,6 +176,9 @@ def _add_polarization(
         image.data[np.isnan(intensity.data)] = np.nan
         if np.isfinite(image.data[core]).any():
             calibration = _learn_and_level(image, footprint, task)
-            found = search(image, layout.model, Floor(), calibration=calibration, maps=True)
-            measured = _read(found, places, sources, core, layout) / peaks["amplitude_err"]
-            records[name], records[name + "_err"] = measured
+            found = search(
+                image, layout.model, Floor(), calibration=calibration, maps=True, keep_fit=True
+            )
+            held = measure_at_peaks(found, places, is_source, (core[1].start, core[0].start))
+            for end in ("", "_err"):
+                records[name + end] = held["amplitude" + end] / peaks["amplitude_err"]

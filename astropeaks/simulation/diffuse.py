@@ -39,7 +39,7 @@ def knots_set_aside(inspection: Any, threshold: float) -> int:
     """Return how many peaks would reach the threshold but for their rough surroundings."""
     peaks = inspection.peaks
     peaks = peaks[(peaks["roughness"] > 1) & (peaks["snr"] < threshold)]
-    plain = np.asarray(peaks["amplitude"] / peaks["amplitude_err"]) * peaks["roughness"]
+    plain = np.asarray(peaks["psf_flux"] / peaks["psf_flux_err"]) * peaks["roughness"]
     return int(np.count_nonzero(abs(plain) >= threshold))
 
 

@@ -122,7 +122,7 @@ class BaseInspection(Summarized, ABC):
         Parameters
         ----------
         flux : float or `~astropy.units.Quantity`
-            The source's true flux, in the unit of ``psf_flux`` if it has none. For a hole, its size.
+            Its true flux, in the unit of ``psf_flux`` if it has none; positive for holes.
         nside : int, optional
             As for `detection_limit`.
         **criterion
@@ -190,7 +190,7 @@ class BaseInspection(Summarized, ABC):
 
 
 def checked_fluxes(flux: Any, unit: u.UnitBase | None, name: str) -> NDArray:
-    """Return a user's fluxes as positive numbers in `unit`, which bare numbers are taken to have."""
+    """Return a user's fluxes as positive numbers in `unit`, which bare numbers have already."""
     if isinstance(flux, list | tuple) and flux and all(isinstance(f, u.Quantity) for f in flux):
         flux = u.Quantity(flux)
     if isinstance(flux, u.Quantity) and not flux.unit.is_equivalent(unit or u.one):

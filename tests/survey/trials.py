@@ -23,12 +23,17 @@ def wmap_k(folder):
 
 
 def at_random(count, rng):
-    return skies.galactic(rng.uniform(0, 360, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count))))
+    return skies.galactic(
+        rng.uniform(0, 360, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
+    )
 
 
 def euclidean_sky(seed, channel=30, nside=256, count=4000, faintest=0.15):
     """A finder, a map whose sources have N(>S) ∝ S^-1.5, the map without them, and the truth."""
-    empty, rng = simulate_sky(channel, nside=nside, n_sources=0, rng=seed), np.random.default_rng(seed)
+    empty, rng = (
+        simulate_sky(channel, nside=nside, n_sources=0, rng=seed),
+        np.random.default_rng(seed),
+    )
     places, flux = at_random(count, rng), faintest * rng.uniform(size=count) ** (-1 / 1.5) * u.Jy
     told = {"beam": empty.beam, "frequency": empty.frequency}
     sky = add_sources_to_map(empty.map, places, flux, **told)
@@ -42,7 +47,12 @@ def boosting(table, truth, radius):
     rows, true = rows[offset < radius], truth[1][source[offset < radius]]
     plain, mended = ((rows[name] / true).to_value(u.one) for name in ("psf_flux", "deboosted_flux"))
     pulls = ((rows["deboosted_flux"] - true) / rows["deboosted_flux_err"]).to_value(u.one)
-    return {"rows": len(rows), "plain": plain.mean(), "deboosted": mended.mean(), "pulls": pulls.std()}
+    return {
+        "rows": len(rows),
+        "plain": plain.mean(),
+        "deboosted": mended.mean(),
+        "pulls": pulls.std(),
+    }
 
 
 def counts_over_truth(inspection, flux, edges):
@@ -86,7 +96,9 @@ def found_beside_plane(sky, searches, mask=None, seed=0):
 
 def counts_over_wmap(inspection, folder, latitude):
     """From 1.1 to 2.5 Jy beyond a latitude: our counts over those of WMAP's catalogue."""
-    lat, flux = np.loadtxt(folder / "sky/wmap9_sources.csv", delimiter=",", skiprows=1, usecols=(1, 2)).T
+    lat, flux = np.loadtxt(
+        folder / "sky/wmap9_sources.csv", delimiter=",", skiprows=1, usecols=(1, 2)
+    ).T
     rows = np.sum((abs(lat) > latitude) & (flux >= 1.1) & (flux < 2.5))
     theirs = rows / (1.4 * u.Jy * 4 * np.pi * (1 - np.sin(np.radians(latitude))) * u.sr)
     return float(inspection.number_counts([1.1, 2.5] * u.Jy)["dn_ds"][0] / theirs)

@@ -125,7 +125,7 @@ class Tiling:
         return [cell for cell in self.cells if max(-cell.south, cell.north) > latitude]
 
     def share_out(self, vectors: Floats, reach: float) -> list[tuple[Cell, NDArray, NDArray]]:
-        """The cells that hold vectors, the indices of those within ``reach``, and which are held."""
+        """The cells that hold vectors, the indices of those in ``reach``, and which are held."""
         owners, tree, groups = self.owner(vectors), cKDTree(vectors), []
         for owner in np.unique(owners):
             beside = tree.query_ball_point(vectors[owners == owner], reach, return_sorted=False)

@@ -45,6 +45,14 @@ class PixelPhase:
         """Return the factor that gives an S/N its true significance."""
         return np.interp(np.abs(snr), _LEVELS, self.kept)
 
+    def correct(self, peaks: NDArray) -> None:
+        """Lower the S/N of some of the engine's peaks, and raise the errors of their positions."""
+        kept = self.share_kept(peaks["snr"])
+        for name in ("snr", "nu", "kappa", "epsilon"):
+            peaks[name] *= kept
+        for name in ("x_err", "y_err"):
+            peaks[name] = np.hypot(peaks[name], self.position_scatter)
+
 
 NO_PHASE = PixelPhase(np.ones(len(_LEVELS)), 0.0, 0.0)
 
@@ -86,7 +94,7 @@ def _reciprocal_lengths(nside: int, plane: Plane) -> Floats:
 
 
 def _overlaps(layout: Layout, filter_: Filter, lengths: Floats) -> Floats:
-    """Return, for each |G|, half the amplitude of the variance, of the response and of the shift."""
+    """Return, for each |G|, half the swing of the variance, the response and the position."""
     q, line = np.linspace(0, np.pi, 128), filter_.kernel.sum(axis=0)
     kernel = np.cos(np.outer(q, np.arange(line.size) - line.size // 2)) @ line
     whitened = kernel * np.sqrt(filter_.spectrum(np.maximum(q, q[1])) / filter_.spectrum(q[1]))

@@ -9,7 +9,6 @@ from astropeaks.engine import PEAK, Flag
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
 from astropeaks.healpix.geometry.plane import Plane, compass
 from astropeaks.healpix.layout import Layout
-from astropeaks.healpix.measures.phase import PixelPhase
 
 _COPIED = ("amplitude", "amplitude_err", "snr", "flags", "nu", "kappa", "epsilon", "roughness")
 
@@ -47,19 +46,15 @@ def unmeasured(count: int) -> NDArray:
     return result
 
 
-def on_sky(peaks: NDArray, plane: Plane, phase: PixelPhase) -> NDArray:
+def on_sky(peaks: NDArray, plane: Plane, flux_scatter: float) -> NDArray:
     """The engine's peaks of a Galactic plane, as records of dtype SKY_PEAK."""
     result = np.zeros(len(peaks), SKY_PEAK)
     for name in _COPIED:
         result[name] = peaks[name]
     for name in _OPTIONAL:
         result[name] = np.nan
-    for name in ("snr", "nu", "kappa", "epsilon"):
-        result[name] *= np.where(peaks["flags"] & Flag.FORCED, 1, phase.share_kept(peaks["snr"]))
-    result["flux_scatter"] = phase.flux_scatter
-    pixels = np.hypot(
-        np.hypot(peaks["x_err"], peaks["y_err"]) / math.sqrt(2), phase.position_scatter
-    )
+    result["flux_scatter"] = flux_scatter
+    pixels = np.hypot(peaks["x_err"], peaks["y_err"]) / math.sqrt(2)
     result["position_err"] = pixels * plane.step / plane.secant(peaks["x"], peaks["y"]) ** 1.5
     result["vector"] = plane.to_sky(peaks["x"], peaks["y"])
     return result

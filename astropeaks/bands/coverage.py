@@ -17,17 +17,17 @@ _RIM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Zone:
+class Coverage:
     """Some of the bands, by their indices, and the pixels for which they are the best choice."""
 
     bands: list[int]
     pixels: NDArray
 
 
-def zones_of(views: dict[int, View], wanted: NDArray) -> Iterator[Zone]:
-    """Yield zones that hold each pixel at most once, and between them all `wanted` with data."""
+def coverage_regions(views: dict[int, View], wanted: NDArray) -> Iterator[Coverage]:
+    """Yield regions that hold each pixel at most once, and between them all `wanted` with data."""
     if not any(view.lacking.any() for view in views.values()):
-        yield Zone(list(views), np.ones(wanted.shape, bool))
+        yield Coverage(list(views), np.ones(wanted.shape, bool))
         return
     covered = ~np.logical_and.reduce([view.lacking for view in views.values()])
     fwhm = min(view.profile.fwhm for view in views.values())
@@ -39,7 +39,9 @@ def zones_of(views: dict[int, View], wanted: NDArray) -> Iterator[Zone]:
     code = np.where(clear > 0, clear, present)
     for value in np.unique(code[wanted & covered]):
         if value:
-            yield Zone([band for bit, band in enumerate(views) if value >> bit & 1], code == value)
+            yield Coverage(
+                [band for bit, band in enumerate(views) if value >> bit & 1], code == value
+            )
 
 
 def _own_gap(lacking: NDArray, least_fwhm: float, fwhm: float) -> tuple[NDArray, NDArray]:

@@ -1,6 +1,6 @@
 """The bright point sources of a part, each with a free flux in every band.
 
-They are taken out while the background is measured. Those whose spectrum is not the one sought
+They are taken out while the background is measured. The SED outliers among them
 need more care: the weights differ from scale to scale, so such a source has a wrong shape in the
 combined image, and its rings would pass for sources. Where any colour is welcome it is redrawn in
 the right shape. A spectrum that is negative in some band, as the SZ effect is, tells its sources
@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from astropeaks.bands.stamps import draw, read
+from astropeaks.bands.stamps import draw
 from astropeaks.bands.views import View
 from astropeaks.bands.weights import Mixer
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.stamps import paint_discs
+from astropeaks.survey.positions import read
 
 # A source is redrawn if its fluxes miss the spectrum by this χ², beyond one for each band.
 _OFF_COLOUR = 16.0
@@ -32,7 +33,7 @@ _LONGEST_STEP, _SLOPE_STEP = 0.25, 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Strays:
+class BrightSources:
     """Point sources.
 
     Attributes
@@ -48,32 +49,32 @@ class Strays:
     information: NDArray
 
     @classmethod
-    def of(cls, views: Sequence[View]) -> "Strays":
+    def of(cls, views: Sequence[View]) -> "BrightSources":
         """Gather what any band has found, and measure it in each band alone."""
         places, strength = np.zeros((0, 2)), np.zeros(0)
         for view in sorted(views, key=lambda view: view.profile.fwhm):
-            owner, snr = view.owners(places), view.sources["snr"] / view.profile.fwhm
-            known = np.flatnonzero(owner >= 0)
-            better = known[snr[owner[known]] > strength[known]]
-            places[better], strength[better] = view.places[owner[better]], snr[owner[better]]
-            new = np.setdiff1d(np.arange(len(snr)), owner)
+            match, snr = view.matches(places), view.sources["snr"] / view.profile.fwhm
+            known = np.flatnonzero(match >= 0)
+            better = known[snr[match[known]] > strength[known]]
+            places[better], strength[better] = view.places[match[better]], snr[match[better]]
+            new = np.setdiff1d(np.arange(len(snr)), match)
             places, strength = np.r_[places, view.places[new]], np.r_[strength, snr[new]]
-        totals, errors = np.stack([view.measure(places)[:2] for view in views], axis=2)
+        totals, errors = np.stack([view.estimate(places)[:2] for view in views], axis=2)
         weights = np.where(errors > 0, errors, np.inf) ** -2.0
         return cls(places, np.nan_to_num(totals), weights[..., None] * np.eye(len(views)))
 
     def __len__(self) -> int:
         return len(self.places)
 
-    def __getitem__(self, kept: NDArray) -> "Strays":
-        return Strays(*(getattr(self, field.name)[kept] for field in fields(self)))
+    def __getitem__(self, kept: NDArray) -> "BrightSources":
+        return BrightSources(*(getattr(self, field.name)[kept] for field in fields(self)))
 
     def add_to(self, images: NDArray, profiles: Sequence[Profile], factor: float = 1.0) -> None:
         """Draw them on each band's image."""
         for band, (image, profile) in enumerate(zip(images, profiles, strict=True)):
             draw(image, profile, self.places, factor * self.totals[:, band])
 
-    def refitted(self, mixer: Mixer, left: NDArray) -> "Strays":
+    def refitted(self, mixer: Mixer, left: NDArray) -> "BrightSources":
         """Fit them in all the bands at once, given the modes that they have `left`.
 
         A fit in one band errs by the sky that all share. Subtracted, that error would not cancel.
@@ -92,9 +93,9 @@ class Strays:
         limit = _LONGEST_STEP * min(profile.fwhm for profile in grid.profiles)
         information = np.broadcast_to(information, self.information.shape)
         places = self.places + np.clip(step, -limit, limit)
-        return Strays(places, totals, information)
+        return BrightSources(places, totals, information)
 
-    def off_colour(self, sed: NDArray) -> NDArray:
+    def are_outliers(self, sed: NDArray) -> NDArray:
         """Say which of them a spectrum does not fit."""
         free = np.einsum("si,sij,sj->s", self.totals, self.information, self.totals)
         return free - self._snr(sed) ** 2 > _OFF_COLOUR + len(sed)
