@@ -1,4 +1,4 @@
-"""The bands of one coverage region: combined into an image for each spectrum, and measured at its peaks."""
+"""The bands of one coverage region, combined into an image for each spectrum."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -145,7 +145,7 @@ class MultiBandFinder(FinderOfFields):
 
         Returns
         -------
-        `~astropeaks.healpix.inspection.SkyInspection` or `~astropeaks.detection.inspection.Inspection`
+        SkyInspection or Inspection
             As the finder for one such band returns, with what
             `~astropeaks.bands.inspection.BandInspection` adds.
         """
@@ -180,9 +180,9 @@ class MultiBandFinder(FinderOfFields):
                 f"inspect states its limits in the first band, {bands[0].name}, where the first "
                 "spectrum has no flux; put another band or another spectrum first"
             )
-        sizes = [(profile, data.radius_of(profile)) for profile in profiles] or [None]
+        sizes = [(profile, data.radius_of(profile)) for profile in profiles]
         names, floor = [band.name for band in bands], floor or data.floor(criterion)
-        plan = Plan(names, fluxes, sizes, data.model, floor, power_law_of(bands))
+        plan = Plan(names, fluxes, sizes or [None], data.model, floor, power_law_of(bands))
         parts = data.search(plan, self._spread(), points)
         if points is None and not any(part.regions for part in parts):
             warnings.warn("The bands have no unmasked area to search.", AstropyUserWarning, 3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import astropy.units as u
@@ -34,6 +35,7 @@ from astropeaks.engine import (
     learn,
 )
 from astropeaks.filters.extended import ExtendedProfile
+from astropeaks.filters.profiles import Profile
 from astropeaks.healpix.arguments import CRITERIA
 from astropeaks.io.images import read_image
 from astropeaks.io.units import parse_unit
@@ -142,18 +144,17 @@ class ImageBands:
             rows["flags"] |= suspect_flags(observation, rows, width["fwhm"])
         return rows
 
-    def peak_of_unit_flux(self, plan: Plan) -> float:
-        """Return the amplitude in the first band of the first template's source."""
-        point = self.calibrations[0].model.profile
-        return float(self.peaks[0] * point.area / source_of(point, plan.sizes[0]).area)
+    def source(self, plan: Plan, band: int) -> tuple[Profile, float]:
+        """Return the first template's source in a band, and its amplitude for a unit of flux."""
+        point = self.calibrations[band].model.profile
+        source = source_of(point, plan.sizes[0])
+        return source, float(self.peaks[band] * point.area / source.area)
 
     def mosaic(self, found: Candidates, parts: list[PartResult], peak: float) -> Search:
         """Return the search with its tiles' images, in which a unit of flux has this `peak`."""
-        kept = [part.images for part in parts if part.images is not None]
-        count = len(Maps._fields)
-        maps = Maps(*(self._pasted(parts, lambda i, n=n: i.maps[n] * peak) for n in range(count)))  # type: ignore[misc]
+        kept = [part.images.scaled(peak) for part in parts if part.images is not None]
+        maps = Maps(*(self._pasted(parts, attrgetter(f"maps.{name}")) for name in Maps._fields))
         beaten = np.concatenate([np.zeros(0, PEAK), *(images.beaten for images in kept)])
-        beaten["noise"] *= peak
         typical = kept[len(kept) // 2].calibration if kept else self.calibrations[0]
         return Search(
             found.peaks, found.peaks[:0], found.troughs, beaten, found.survey, typical, maps, []

@@ -63,10 +63,7 @@ class BandSkyInspection(BandInspection, SkyInspection):
 
     def __init__(self, run: BandRun, data: SkyBands) -> None:
         self._bands, self._maps = run, data
-        self._sources = [
-            instrument.seeing(run.profiles[0], sky.nside) if run.profiles else instrument
-            for sky, instrument in zip(data.skies, data.instruments, strict=True)
-        ]
+        self._sources = data.sources(run.profiles)
         search = data.mosaic(run.found, run.parts, self._sources[0])
         self._keep(data.instruments[0], self._sources[0], search, run.prior)
 
@@ -81,7 +78,7 @@ class BandImageInspection(BandInspection, Inspection):
 
     def __init__(self, run: BandRun, data: ImageBands) -> None:
         self._bands, self._images = run, data
-        self._peak = data.peak_of_unit_flux(run.plan)
+        self._peak = data.source(run.plan, 0)[1]
         search = data.mosaic(run.found, run.parts, self._peak)
         self._keep(replace(data.observations[0], wcs=data.wcs), search, run.prior)
         self._model = data.calibrations[0].model
@@ -91,3 +88,8 @@ class BandImageInspection(BandInspection, Inspection):
 
     def _flux_per_amplitude(self) -> tuple[NDArray, Any]:
         return np.full_like(self.noise, 1 / self._peak), self._images.passbands[0].unit
+
+
+def band_run_of(inspection: BandInspection) -> BandRun:
+    """Return the search behind an inspection."""
+    return inspection._bands

@@ -106,8 +106,8 @@ class _RegionSearch:
         if self.images is not None:
             self.images = replace(self.images, subtracted=self.photometry.subtracted(rows))
         area = float(own.sum(dtype=float))
-        troughs = self._inside(np.concatenate(troughs), widths)
-        return RegionResult(rows, troughs, searched, area, self._overlap(widths))
+        minima = self._inside(np.concatenate(troughs), widths)
+        return RegionResult(rows, minima, searched, area, self._overlap(widths))
 
     def _templates(self) -> Iterator[tuple[int, Combined, Model]]:
         sizes = self.plan.sizes
@@ -131,8 +131,10 @@ class _RegionSearch:
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / part.stretch ** np.float32(power))
-        wanted = {"maps": plan.maps and template == 0, "keep_fit": part.given is not None}
-        found = search(image, calibration.model, plan.floor, calibration=calibration, **wanted)  # type: ignore[arg-type]
+        maps, keep = plan.maps and template == 0, part.given is not None
+        found = search(
+            image, calibration.model, plan.floor, calibration=calibration, maps=maps, keep_fit=keep
+        )
         if found.measure is not None and part.given is not None:
             found = replace(found, peaks=found.measure(part.given.places))
         return found, part.phase(None, calibration.filter)
@@ -179,12 +181,9 @@ class _RegionSearch:
         assert found.maps is not None
         flux = found.calibration.model.profile.area * combined.unit * abs(self.plan.seds[0, 0])
         own, beaten = self.region.pixels[self.part.core], found.beaten
-        maps = (
-            np.where(own, image * float(flux), np.nan) for image in with_phase(found.maps, phase)
-        )
+        maps = (np.where(own, image, np.nan) for image in with_phase(found.maps, phase))
         beaten = beaten.compress(at_pixels(self.region.pixels, places_of(beaten)))
-        beaten["noise"] *= flux
-        return Images(Maps(*maps), found.calibration, beaten, {})
+        return Images(Maps(*maps), found.calibration, beaten, {}).scaled(float(flux))
 
     def _overlap(self, widths: NDArray) -> Overlap:
         mixer, count = self.combination.mixer, len(widths)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.bands.combination import Combination
-from astropeaks.bands.indices import fit_indices
+from astropeaks.bands.indices import PowerLaw, fit_indices
 from astropeaks.bands.plan import Part, Plan, Size
 from astropeaks.bands.stamps import draw, stretch_power
 from astropeaks.bands.views import View
@@ -34,7 +34,7 @@ class BandPhotometry:
         law, bands = self.plan.power_law, list(self.views)
         clear = np.flatnonzero((rows["snr"] > _LEAST_FITTED) | (self.part.given is not None))
         if law is not None and len(clear):
-            law = law._make(part[bands] for part in law)
+            law = PowerLaw(law.flat[bands], law.log_frequency[bands])
             fluxes, errors = (rows[name][clear][:, bands] for name in ("fluxes", "flux_errors"))
             correlation = self.combination.mixer.correlation(self.transform(self.plan.sizes[0]))
             rows["index"][clear], rows["index_err"][clear] = fit_indices(

@@ -13,6 +13,7 @@ from astropeaks.bands.views import Layer
 from astropeaks.engine import EVERYTHING, PEAK, Box, Calibration, Filter, Floor, Maps, Model, margin
 from astropeaks.filters.extended import ExtendedProfile, convolved
 from astropeaks.filters.profiles import Profile
+from astropeaks.filters.spectra import Spectrum
 from astropeaks.healpix.measures.phase import NO_PHASE, PixelPhase
 from astropeaks.survey.templates import Overlap
 from astropeaks.theory.statistics import PeakStatistics
@@ -151,6 +152,16 @@ class Images:
     calibration: Calibration
     beaten: NDArray
     subtracted: dict[int, NDArray]
+
+    def scaled(self, factor: float) -> "Images":
+        """Return them with the combination in another unit. Its maps are changed in place."""
+        for image in (*self.maps, self.beaten["noise"]):
+            image *= factor
+        filter_ = self.calibration.filter
+        spectrum = Spectrum(filter_.spectrum.q, filter_.spectrum.power * factor**2)
+        return replace(
+            self, calibration=replace(self.calibration, filter=replace(filter_, spectrum=spectrum))
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from astropeaks.bands.parts import search_part
 from astropeaks.bands.plan import Given, Part, PartResult, Plan
 from astropeaks.bands.seds import PLANCK_SZ, Passband
 from astropeaks.bands.views import Layer
-from astropeaks.engine import SEAM_TOLERANCE, Criterion, Filter, Floor, Maps, Model, margin
+from astropeaks.engine import SEAM_TOLERANCE, Criterion, Filter, Floor, Model, margin
 from astropeaks.filters.extended import ExtendedProfile
 from astropeaks.healpix import projection
 from astropeaks.healpix.arguments import choose_criterion, latitude_cut, with_criterion
@@ -128,16 +128,20 @@ class SkyBands:
             peaks.append(layout.peak_gain / instrument.flux_per_amplitude.value)
         return _Task(bands, peaks, plan, given, widest.profile.fwhm * self.pixel, self.share_pixels)
 
+    def sources(self, profiles: tuple[ExtendedProfile, ...]) -> list[Instrument]:
+        """Return how the first of some profiles, or else a point, looks in each band."""
+        maps = zip(self.skies, self.instruments, strict=True)
+        return [seen.seeing(profiles[0], sky.nside) if profiles else seen for sky, seen in maps]
+
     def mosaic(self, found: Candidates, parts: list[PartResult], source: Instrument) -> SkySearch:
         """Return the search with its patches' images, as amplitudes of the first band's source."""
         flux, patches = float(source.flux_per_amplitude.value), []
         for part, patch in zip(parts, self._patches, strict=True):
             if part.images is not None:
                 area, nothing = sum(region.area for region in part.regions), found.peaks[:0]
-                maps = Maps(*(np.divide(image, flux, out=image) for image in part.images.maps))
-                sizes = area, area * self.pixel**2
+                images, sizes = part.images.scaled(1 / flux), (area, area * self.pixel**2)
                 patches.append(
-                    Patch(*patch, nothing, nothing, *sizes, part.images.calibration, maps)
+                    Patch(*patch, nothing, nothing, *sizes, images.calibration, images.maps)
                 )
         geometry = self.layouts[0], self.tiling, self.cut, patches
         return SkySearch(

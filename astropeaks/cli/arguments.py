@@ -12,18 +12,20 @@ from astropeaks.cli.values import ALL_CHIPS
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
 IMAGE_OPTIONS = (
     "psf", "oversampling", "error", "error_kind", "no_shape_cuts", "gain", "no_rivals", "psf_file",
-    "residual",
 )  # fmt: skip
 MAP_OPTIONS = (
-    "column", "beam", "frame", "variance", "hits", "galactic_cut", "no_pixel_window", "limit_map",
-    "source_mask",
+    "column", "beam", "frame", "variance", "hits", "galactic_cut", "no_pixel_window",
+    "source_mask", "source_weights",
 )  # fmt: skip
 # With --combine these may have a value for each file, and the next have no meaning.
 PER_BAND = ("fwhm", "frequency")
 _NOT_COMBINED = (
-    "plot", "psf_file", "residual", "limit_map", "source_mask", "positions", "polarization",
+    "psf_file", "polarization",
     "spectrum", "psf", "error", "beam", "variance", "hits", "gain", "no_rivals", "no_shape_cuts",
 )  # fmt: skip
+# These describe which sources a search finds.
+SELECTION = ("limit_map", "completeness_map", "counts", "deboost")
+_DESCRIBED = {"at_flux": "completeness_map", "count_edges": "counts", "taper": "source_weights"}
 
 _FIND_EXAMPLES = """examples:
   astropeaks find image.fits
@@ -66,15 +68,23 @@ def _conflicts(options: argparse.Namespace) -> Iterator[str]:
         yield "--error-kind: describes --error, which is not given"
     if options.polarization_convention and not options.polarization:
         yield "--polarization-convention: describes --polarization, which is not given"
-    for name in ("plot", "psf_file", "residual", "combine"):
+    for name, product in _DESCRIBED.items():
+        if getattr(options, name) is not None and not getattr(options, product):
+            yield f"{flag(name)}: describes {flag(product)}, which is not given"
+    if options.completeness_map and options.at_flux is None:
+        yield "--completeness-map: needs --at-flux, the flux of the sources that it is for"
+    for name in ("completeness_map", "counts", "deboost") if options.positions else ():
+        if getattr(options, name):
+            yield f"{flag(name)}: describes a search, so not allowed with --positions"
+    for name in ("plot", "psf_file", "residual", "combine", *SELECTION):
         if options.hdu == ALL_CHIPS and getattr(options, name):
             yield f"{flag(name)}: takes one chip, so not allowed with --hdu all"
 
 
 def _profile_conflicts(options: argparse.Namespace) -> Iterator[str]:
-    if (count := len(options.profile or ())) < 2 or options.combine:
+    if (count := len(options.profile or ())) < 2:
         return
-    for name in ("plot", "psf_file", "residual", "limit_map", "positions"):
+    for name in ("plot", "psf_file", "residual", "positions", *SELECTION):
         if getattr(options, name):
             yield f"{flag(name)}: takes one size in --profile, not {count}"
     if options.hdu == ALL_CHIPS:
@@ -119,7 +129,15 @@ def _make_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    groups = _add_input, _add_criteria, _add_output, _add_images, _add_maps, _add_bands
+    groups = (
+        _add_input,
+        _add_criteria,
+        _add_output,
+        _add_selection,
+        _add_images,
+        _add_maps,
+        _add_bands,
+    )
     for add_group in (*groups, _add_running):
         add_group(find)
     _add_demo(commands.add_parser("demo", help="search simulated data; needs no file"))
@@ -177,7 +195,20 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         help="the catalogue (.ecsv, .fits, .vot, .csv or .reg), or a folder for it; by default "
              "{name}_sources.ecsv in the current folder")
     add("--plot", metavar="PATH", help="an overview picture (.png, .pdf, .svg or .jpg)")
+    add("--residual", metavar="PATH",
+        help="write the map without its sources, or the image without its sky and its sources")
     add("--overwrite", action="store_true", help="replace existing outputs; never an input")
+
+
+def _add_selection(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("selection function").add_argument
+    add("--limit-map", metavar="PATH", help="write a map of the detection limit")
+    add("--completeness-map", metavar="PATH", help="write a map of the chance to find a source")
+    add("--at-flux", type=values.flux, metavar="FLUX", help="of that source: 0.5Jy, or as psf_flux")
+    add("--deboost", action="store_true", help="add fluxes corrected for Eddington's bias")
+    add("--counts", metavar="PATH", help="write the corrected number counts, as a table")
+    add("--count-edges", type=values.flux_edges, metavar="FLUXES",
+        help="of its bins, such as 0.3,1,3; by default five bins span a factor of ten")
 
 
 def _add_images(parser: argparse.ArgumentParser) -> None:
@@ -197,7 +228,6 @@ def _add_images(parser: argparse.ArgumentParser) -> None:
     add("--no-rivals", action="store_true", default=None,
         help="keep the peaks that seem to be cosmic rays, trails, spikes or parts of others")
     add("--psf-file", metavar="PATH", help="write the PSF, as --psf reads it")
-    add("--residual", metavar="PATH", help="write the image without its sky and its sources")
 
 
 def _add_maps(parser: argparse.ArgumentParser) -> None:
@@ -215,8 +245,9 @@ def _add_maps(parser: argparse.ArgumentParser) -> None:
         help="leave out the sky within this angle of the Galactic plane")
     add("--no-pixel-window", action="store_true", default=None,
         help="for a map that was made without one")
-    add("--limit-map", metavar="PATH", help="write a HEALPix map of the detection limit")
     add("--source-mask", metavar="PATH", help="write a HEALPix mask: 0 at the sources, else 1")
+    add("--source-weights", metavar="PATH", help="write that mask with tapered edges")
+    add("--taper", type=values.angle, metavar="ANGLE", help="their width (default: 30arcmin)")
 
 
 def _add_bands(parser: argparse.ArgumentParser) -> None:

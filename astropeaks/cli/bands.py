@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from astropeaks.bands.band import Band
 from astropeaks.bands.finder import MultiBandFinder
 from astropeaks.cli.arguments import PER_BAND
 from astropeaks.cli.images import in_unit
-from astropeaks.cli.maps import read_mask
+from astropeaks.cli.maps import at_positions, read_mask
 from astropeaks.cli.outputs import Job
+from astropeaks.cli.products import needs_inspection, with_products
 from astropeaks.cli.result import Result, Search, summarize
 from astropeaks.io import read_image, read_map
 from astropeaks.io.images import holds_map
@@ -24,14 +26,19 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     notes = [f"Band {n} is {file}." for n, file in enumerate(options.files, 1)]
     settings = {name: value for name, value in settings.items() if name not in ("fwhm", "spectrum")}
     mask = options.mask
-    if holds_map(job.file, hdu=options.hdu):
+    if is_map := holds_map(job.file, hdu=options.hdu):
         mask = mask and read_mask(mask, notes)
         settings["spurious_density"] = (density := options.spurious_density) and density / u.deg**2
     finder = MultiBandFinder(seds=options.sed, **settings)
+    given = {"bands": bands, "mask": mask, "galactic_cut": options.galactic_cut}
+    if options.positions:
+        return at_positions(job, options.positions, partial(finder, **given), notes, is_map)
 
     def search() -> Result:
-        catalog = finder(bands, mask, galactic_cut=options.galactic_cut)
-        return Result(catalog, [*notes, *catalog.meta["notes"]], summarize(catalog))
+        inspection = finder.inspect(**given) if needs_inspection(job, options) else None
+        catalog = inspection.catalog(deboost=options.deboost) if inspection else finder(**given)
+        said = [*notes, *catalog.meta["notes"]]
+        return with_products(Result(catalog, said, summarize(catalog), inspection), job, options)
 
     return search
 

@@ -131,6 +131,10 @@ def _write(job: Job, result: Result, options: Namespace) -> Iterator[Path]:
     catalog.meta["notes"] = result.notes
     write_catalog(catalog, job.output, overwrite=overwrite)
     yield job.output
+    for path, table in result.tables.items():
+        table.meta |= catalog.meta
+        write_catalog(table, path, overwrite=overwrite)
+        yield path
     for path, product in result.maps.items():
         write_map(product, path, meta=catalog.meta, overwrite=overwrite)
         yield path

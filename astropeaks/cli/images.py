@@ -16,6 +16,7 @@ from astropeaks.cli.arguments import ALL_CHIPS
 from astropeaks.cli.beside import Beside
 from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
+from astropeaks.cli.products import needs_inspection, with_products
 from astropeaks.cli.result import Result, Search, summarize
 from astropeaks.detection.chips import search_chips
 from astropeaks.detection.daofind.tables import use_new_names
@@ -27,7 +28,7 @@ from astropeaks.io import read_image
 from astropeaks.io.asdf import is_asdf
 from astropeaks.io.images import FitsImage, as_plane, choose_chips, open_planes, read_chip
 from astropeaks.io.planes.roles import Plane, chip_label, chips_of
-from astropeaks.io.psf import image_file, psf_file, read_psf
+from astropeaks.io.psf import psf_file, read_psf
 
 _FWHM_ORIGINS = {
     "given": "as given",
@@ -62,13 +63,16 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
 
     def search() -> Result:
         given = {"mask": extras.mask, "error": extras.error, "polarization": options.polarization}
-        wants_more = job.plot or job.psf_file or job.residual
-        inspection = finder.inspect(image, **given) if wants_more else None
-        catalog = inspection.catalog() if inspection else find_catalog(finder, image, **given)
+        inspection = finder.inspect(image, **given) if needs_inspection(job, options) else None
+        if inspection:
+            catalog = inspection.catalog(deboost=options.deboost)
+        else:
+            catalog = find_catalog(finder, image, **given)
         use_new_names(catalog)
         summary = _finish(catalog, extras.ids)
         said = [*notes, _describe_beam(catalog.meta), *catalog.meta.get("notes", ())]
-        return Result(catalog, said, summary, inspection, images=_products(job, inspection))
+        result = Result(catalog, said, summary, inspection, images=_products(job, inspection))
+        return with_products(result, job, options)
 
     return search
 
@@ -80,8 +84,6 @@ def _products(job: Job, inspection: Any) -> dict[Path, Any]:
         model = model_of(inspection)
         places = psf_places(model)
         files[job.psf_file] = psf_file(*psf_images(model, *places), np.transpose(places))
-    if job.residual:
-        files[job.residual] = image_file(inspection.subtracted, inspection.unit, inspection.wcs)
     return files
 
 

@@ -16,12 +16,11 @@ from numpy.typing import NDArray
 
 from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
+from astropeaks.cli.products import needs_inspection, with_products
 from astropeaks.cli.result import Result, Search, summarize
-from astropeaks.healpix import source_mask
 from astropeaks.healpix.finder import HealpixFinder
 from astropeaks.healpix.geometry.pixels import healpy
 from astropeaks.io import SkyMap, read_map, read_positions
-from astropeaks.io.mapwriter import MapProduct
 
 _FRAME_NAMES = {"galactic": "Galactic", "icrs": "equatorial", "barycentricmeanecliptic": "ecliptic"}
 
@@ -46,36 +45,37 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
     }
 
     if options.positions:
-        return _at_positions(job, options.positions, partial(finder, sky, **arguments), notes)
+        return at_positions(job, options.positions, partial(finder, sky, **arguments), notes)
 
     def search() -> Result:
-        inspection = finder.inspect(sky, **arguments) if job.plot or job.limit_map else None
-        catalog = inspection.catalog() if inspection else finder(sky, **arguments)
-        meta, maps = catalog.meta, {}
-        layout = meta["nest"], meta["frame"]
-        if inspection and job.limit_map:
-            maps[job.limit_map] = MapProduct(inspection.detection_limit(), "LIMIT", *layout)
-        if job.source_mask:
-            maps[job.source_mask] = MapProduct(~source_mask(catalog), "MASK", *layout)
-        said = [*meta["notes"], *notes, *_describe(meta, sky)]
-        return Result(catalog, said, summarize(catalog), inspection, maps)
+        inspection = finder.inspect(sky, **arguments) if needs_inspection(job, options) else None
+        catalog = (
+            inspection.catalog(deboost=options.deboost) if inspection else finder(sky, **arguments)
+        )
+        said = [*catalog.meta["notes"], *notes, *_describe(catalog.meta, sky)]
+        return with_products(Result(catalog, said, summarize(catalog), inspection), job, options)
 
     return search
 
 
-def _at_positions(job: Job, path: Path, measure: Callable[..., QTable], notes: list[str]) -> Search:
-    if job.plot or job.limit_map or job.source_mask:
+def at_positions(
+    job: Job, path: Path, measure: Callable[..., QTable], notes: list[str], is_map: bool = True
+) -> Search:
+    """Read ``--positions``, at which a finder is to `measure`."""
+    if job.targets != [job.output]:
         raise ValueError(
-            "--positions searches nothing, so there is no --plot, --limit-map or --source-mask"
+            "--positions searches nothing, so there is no --plot, --limit-map or --source-mask, "
+            "nor any other map"
         )
     positions = read_positions(path)
-    if not isinstance(positions, SkyCoord):
+    if is_map and not isinstance(positions, SkyCoord):
         raise ValueError(f"--positions {path} is in pixels, and a map needs places on the sky")
 
     def search() -> Result:
         catalog = measure(positions=positions)
         if masked := int(np.isnan(catalog["snr"]).sum()):
-            message = f"the map is masked at {counted(masked, 'position')} of {path}"
+            kind = "map" if is_map else "image"
+            message = f"the {kind} is masked at {counted(masked, 'position')} of {path}"
             warnings.warn(message, stacklevel=1)
         summary = f"Measured at {counted(len(catalog) - masked, 'position')}."
         return Result(catalog, [*catalog.meta["notes"], *notes], summary)

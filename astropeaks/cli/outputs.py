@@ -17,6 +17,9 @@ _KINDS = {
     "plot": ("--plot", "{name}_overview.png", PICTURE_SUFFIXES),
     "limit_map": ("--limit-map", "{name}_limit.fits", (".fits", ".fit")),
     "source_mask": ("--source-mask", "{name}_mask.fits", (".fits", ".fit")),
+    "source_weights": ("--source-weights", "{name}_weights.fits", (".fits", ".fit")),
+    "completeness_map": ("--completeness-map", "{name}_completeness.fits", (".fits", ".fit")),
+    "counts": ("--counts", "{name}_counts.ecsv", (".ecsv", ".fits", ".vot", ".csv")),
     "psf_file": ("--psf-file", "{name}_psf.fits", (".fits", ".fit")),
     "residual": ("--residual", "{name}_residual.fits", (".fits", ".fit")),
 }
@@ -33,6 +36,9 @@ class Job:
     plot: Path | None = None
     limit_map: Path | None = None
     source_mask: Path | None = None
+    source_weights: Path | None = None
+    completeness_map: Path | None = None
+    counts: Path | None = None
     psf_file: Path | None = None
     residual: Path | None = None
     combined: bool = False  # whether `file` is only the first of the bands

@@ -21,6 +21,7 @@ class Result:
     inspection: Any = None
     maps: dict[Path, MapProduct] = field(default_factory=dict)
     images: dict[Path, Any] = field(default_factory=dict)  # of FITS files
+    tables: dict[Path, QTable] = field(default_factory=dict)
 
 
 # A search whose files have been read.

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,37 @@ def size(text: str) -> Any:
     from astropeaks.io.angles import parse_size
 
     return _parsed(parse_size, text)
+
+
+def angle(text: str) -> Any:
+    """An angle with its unit."""
+    if isinstance(value := size(text), float):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an angle, such as 30arcmin")
+    return value
+
+
+def flux(text: str) -> Any:
+    """A positive number, with or without a unit."""
+    import astropy.units as u
+
+    try:
+        value = u.Quantity(text)
+    except (TypeError, ValueError):
+        value = math.nan * u.one
+    if not (value.isscalar and 0 < value.value < math.inf):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive flux, such as 0.5 or 500mJy")
+    return float(value) if value.unit == u.one else value
+
+
+def flux_edges(text: str) -> list[Any]:
+    """Rising fluxes, all with a unit or none."""
+    edges = each(flux)(text)
+    try:
+        if len(edges) > 1 and all(low < high for low, high in pairwise(edges)):
+            return edges
+    except ValueError:  # their units differ
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not two or more rising fluxes of one kind")
 
 
 def frequency(text: str) -> Any:

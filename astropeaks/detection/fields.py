@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import MISSING, fields
-from typing import Any
+from typing import Any, ClassVar
 
 from astropeaks.detection.columns import plain
 from astropeaks.numerics.parallel import Spread
@@ -13,7 +13,7 @@ _RUNNING = ("workers", "executor", "progress_bar")
 class FinderOfFields:
     """Its state is its public arguments, so the classes behind it are free to change."""
 
-    __dataclass_fields__: Any
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def _spread(self) -> Spread:
         return Spread(*(getattr(self, name) for name in _RUNNING))

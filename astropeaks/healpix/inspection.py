@@ -17,6 +17,7 @@ from astropeaks.healpix.catalog import SkyRun
 from astropeaks.healpix.geometry.frames import rotation, to_coordinates, to_vectors
 from astropeaks.healpix.geometry.plane import Floats
 from astropeaks.healpix.instrument.identify import Instrument
+from astropeaks.healpix.maps.sky import Sky
 from astropeaks.healpix.mosaic import mosaic, threshold_noise
 from astropeaks.healpix.patches import Patch
 from astropeaks.healpix.search import SkySearch
@@ -231,3 +232,8 @@ class SkyInspection(BaseInspection):
             "False ones expected": f"{meta['n_spurious_expected']:.3g}",
             **({"Notes": " ".join(meta["notes"])} if meta["notes"] else {}),
         }
+
+
+def source_of(inspection: SkyInspection) -> tuple[Sky, Instrument]:
+    """Return the map behind an inspection, and how the source that was sought looks in it."""
+    return inspection._sky, inspection._source

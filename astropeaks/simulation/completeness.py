@@ -88,9 +88,10 @@ def measure_completeness(
     finder : callable
         For an image, any finder in the style of photutils, such as
         `~astropeaks.NeymanPearsonFinder` or `~photutils.detection.DAOStarFinder`. For a map, a
-        `~astropeaks.HealpixFinder`.
-    data : array-like, `~astropy.nddata.NDData` or path-like
-        The image or the map, in any form that this package's finders take. It is not changed.
+        `~astropeaks.HealpixFinder`. For several bands, a `~astropeaks.MultiBandFinder`, whose
+        sources get its first spectrum.
+    data : array-like, `~astropy.nddata.NDData`, path-like or list of `~astropeaks.Band`
+        The data, in any form that this package's finders take. They are not changed.
     flux : array-like or `~astropy.units.Quantity`, optional
         The total fluxes to inject, in the unit of ``psf_flux`` if they have none. By default 16
         of them, from 2 to 40 times the median noise of the matched filter.

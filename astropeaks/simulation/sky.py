@@ -17,9 +17,9 @@ from astropeaks.healpix.geometry.pixels import healpy, pixel_vectors, pixel_wind
 from astropeaks.healpix.geometry.plane import Floats
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.instrument.beams import SIGMA_PER_FWHM, Beam
-from astropeaks.healpix.instrument.identify import identify
+from astropeaks.healpix.instrument.identify import Instrument, identify
 from astropeaks.healpix.instrument.planck import CHANNELS, channel_beam
-from astropeaks.healpix.maps.sky import as_sky
+from astropeaks.healpix.maps.sky import Sky, as_sky
 from astropeaks.io.limits import MAX_SOURCES
 
 # White noise in µK_CMB·deg, roughly as in the 2018 maps of the channels that the CMB dominates.
@@ -177,6 +177,11 @@ def add_sources_to_map(
         raise ValueError(
             f"flux must be one finite value, or one for each of {len(centres)} sources"
         )
+    return with_sources(data, instrument, centres, fluxes)
+
+
+def with_sources(data: Sky, instrument: Instrument, centres: Floats, fluxes: Floats) -> Any:
+    """A copy of a map as `add_sources_to_map` returns it; fluxes are in its unit times sr."""
     values = data.values.astype(np.result_type(data.values.dtype, np.float32))
     if data.missing is not None:
         values[data.missing] = np.nan

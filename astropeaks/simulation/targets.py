@@ -4,8 +4,8 @@ Positions are rows of Cartesian coordinates: (x, y) in pixels, or unit vectors o
 Fluxes are plain numbers in the target's `unit`.
 """
 
-import os
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -13,6 +13,11 @@ import numpy as np
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
+from astropeaks.bands.band import as_bands
+from astropeaks.bands.finder import MultiBandFinder
+from astropeaks.bands.flat import ImageBands
+from astropeaks.bands.inspection import band_run_of
+from astropeaks.bands.sphere import SkyBands
 from astropeaks.detection.claims.verdicts import ContradictionWarning, questioned
 from astropeaks.detection.finder import NeymanPearsonFinder
 from astropeaks.detection.flux import Fluxes
@@ -20,11 +25,11 @@ from astropeaks.detection.inspection import model_of
 from astropeaks.detection.observation import Observation, unpack
 from astropeaks.filters.profiles import GaussianProfile, Profile, as_profile
 from astropeaks.healpix.finder import HealpixFinder
-from astropeaks.healpix.geometry.frames import to_coordinates, to_vectors
+from astropeaks.healpix.geometry.frames import rotation, to_coordinates, to_vectors
 from astropeaks.healpix.geometry.pixels import pixel_at
-from astropeaks.io.maps import read_map
+from astropeaks.healpix.inspection import SkyInspection, source_of
 from astropeaks.io.planes.noise import RelativeWeight
-from astropeaks.simulation.sky import add_sources_to_map
+from astropeaks.simulation.sky import with_sources
 from astropeaks.simulation.sources import add_sources, source_profile
 
 
@@ -140,17 +145,41 @@ def _centroids(table: Any) -> NDArray:
     raise TypeError("the finder must return None or a table with x_centroid and y_centroid")
 
 
+class BandImageTarget(ImageTarget):
+    """Flat images in several bands, and their finder."""
+
+    def __init__(self, finder: MultiBandFinder, bands: Any, inspection: Any, options: dict) -> None:
+        self._finder, self._bands, self._run = finder, as_bands(bands), band_run_of(inspection)
+        warnings.simplefilter("ignore", ContradictionWarning)
+        noise, catalog = inspection.detection_limit(snr=1), inspection.catalog()
+        self.flux_noise, self.unit = np.asarray(noise), getattr(noise, "unit", None)
+        self.fwhm, self.area, self.known = catalog.meta["fwhm"], noise.size, self._rows(catalog)
+
+    def search(self, points: NDArray, flux: NDArray) -> Found:
+        """Return what the finder makes of the images with these sources in them."""
+        data, plan, bands = self._run.data, self._run.plan, []
+        assert isinstance(data, ImageBands)
+        for n, (band, seen) in enumerate(zip(self._bands.values(), data.observations, strict=True)):
+            profile, peak = data.source(plan, n)
+            amplitude = flux * plan.seds[0, n] / abs(plan.seds[0, 0]) * peak
+            image = add_sources(seen.image.data, points[:, 0], points[:, 1], amplitude, psf=profile)
+            image = NDData(image, unit=seen.unit, wcs=seen.wcs, meta=seen.header)
+            mask = None if seen.image.mask is None else seen.image.mask[:, :]
+            bands.append(replace(band, data=image, mask=mask, error=_errors_of(seen), hdu=None))
+        return self._rows(self._finder(bands))
+
+    def _rows(self, catalog: Any) -> Found:
+        return Found(_centroids(catalog), np.abs(np.asarray(catalog["psf_flux"])))
+
+
 class SkyTarget:
     """A HEALPix map and its finder."""
 
     area = 4 * np.pi
 
-    def __init__(self, finder: HealpixFinder, sky: Any, options: dict) -> None:
-        self._finder, self._options = finder, dict(options)
-        if isinstance(sky, str | os.PathLike):
-            sky = read_map(sky, column=self._options.pop("column", None))
-        self._sky = sky
-        inspection = finder.inspect(sky, **self._options)
+    def __init__(self, finder: Any, inspection: SkyInspection, options: dict) -> None:
+        self._finder, (self._sky, self._source) = finder, source_of(inspection)
+        self._options = {name: value for name, value in options.items() if name != "column"}
         self._nside, self._nest, self._frame = inspection.nside, inspection.nest, inspection.frame
         noise, catalog = inspection.detection_limit(snr=1), inspection.catalog()
         self.flux_noise, self.unit = noise.value, noise.unit
@@ -165,9 +194,8 @@ class SkyTarget:
 
     def search(self, points: NDArray, flux: NDArray) -> Found:
         """Return what the finder makes of the map with these sources in it."""
-        told = {n: getattr(self._finder, n) for n in ("fwhm", "beam", "frequency", "pixel_window")}
-        told |= {name: self._options.get(name) for name in ("nest", "frame", "temperature")}
-        sky = add_sources_to_map(self._sky, to_coordinates(points, self._frame), flux, **told)
+        signed = flux * (self._finder.sign or 1) / self._source.per_steradian.value
+        sky = with_sources(self._sky, self._source, points, signed)
         return self._rows(self._finder(sky, **self._options))
 
     def position_columns(self, points: NDArray, found: NDArray) -> dict[str, Any]:
@@ -180,7 +208,27 @@ class SkyTarget:
 
     def _rows(self, catalog: Any) -> Found:
         points = to_vectors(catalog["sky_centroid"], self._frame).reshape(-1, 3)
-        return Found(points, catalog["psf_flux"].to_value(self.unit))
+        return Found(points, np.abs(catalog["psf_flux"].to_value(self.unit)))
+
+
+class BandSkyTarget(SkyTarget):
+    """HEALPix maps in several bands, and their finder."""
+
+    def __init__(self, finder: MultiBandFinder, bands: Any, inspection: Any, options: dict) -> None:
+        super().__init__(finder, inspection, options)
+        run, self._bands = band_run_of(inspection), list(as_bands(bands).values())
+        assert isinstance(run.data, SkyBands)
+        self._maps = list(zip(run.data.skies, run.data.sources(run.profiles), strict=True))
+        self._sed = run.plan.seds[0] / abs(run.plan.seds[0, 0])
+
+    def search(self, points: NDArray, flux: NDArray) -> Found:
+        """Return what the finder makes of the maps with these sources in them."""
+        bands = []
+        for band, (sky, source), share in zip(self._bands, self._maps, self._sed, strict=True):
+            centres = points @ rotation(self._frame, sky.frame).T
+            data = with_sources(sky, source, centres, flux * share / source.per_steradian.value)
+            bands.append(replace(band, data=data, hdu=None, column=None))
+        return self._rows(self._finder(bands, **self._options))
 
 
 Target = ImageTarget | SkyTarget
@@ -190,8 +238,15 @@ def make_target(finder: Any, data: Any, fwhm: Any, psf: Any, options: dict) -> T
     """Search the data as they are, and return them ready for injection."""
     if isinstance(finder, type) or not callable(finder):
         raise TypeError(f"finder must be a finder that is ready to call, not {finder!r}")
-    if not isinstance(finder, HealpixFinder):
+    if not isinstance(finder, HealpixFinder | MultiBandFinder):
         return ImageTarget(finder, data, fwhm, psf, options)
     if fwhm is not None or psf is not None:
-        raise ValueError("fwhm and psf are for images: sources in a map have the finder's beam")
-    return SkyTarget(finder, data, options)
+        raise ValueError(
+            "fwhm and psf are for images searched one at a time: sources in a map or in several "
+            "bands have the finder's beam"
+        )
+    if isinstance(finder, HealpixFinder):
+        return SkyTarget(finder, finder.inspect(data, **options), options)
+    inspection = finder.inspect(data, **options)
+    kind = BandSkyTarget if isinstance(inspection, SkyInspection) else BandImageTarget
+    return kind(finder, data, inspection, options)

@@ -32,7 +32,7 @@ def plot_cutouts(
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
     catalog : `~astropy.table.QTable`, optional
         Rows of the inspection's catalogue, such as the flagged ones. By default all of it.
     n : int, optional

@@ -29,7 +29,7 @@ def plot_overview(inspection: Any, *, figure: Figure | None = None) -> Figure:
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
     figure : `~matplotlib.figure.Figure`, optional
         An empty figure to draw in, such as ``pyplot.figure(figsize=(13, 9))`` for a window.
         The default is made without pyplot, so it needs no display and no closing.

@@ -27,7 +27,7 @@ def plot_peak_plane(inspection: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw. By default, in a new figure.
 
@@ -91,7 +91,7 @@ def plot_peak_counts(inspection: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw. By default, in a new figure.
 

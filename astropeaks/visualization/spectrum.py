@@ -22,7 +22,7 @@ def plot_spectrum(inspection: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     inspection : Inspection or SkyInspection
-        From either finder's ``inspect``.
+        From any finder's ``inspect``.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw. By default, in a new figure.
 
