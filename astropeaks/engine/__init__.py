@@ -5,7 +5,7 @@ The rest of the package imports these names and no others. None of them is publi
 
 from astropeaks.engine import retired
 from astropeaks.engine.background.photons import from_gaussian
-from astropeaks.engine.calibration import Calibration, learn
+from astropeaks.engine.calibration import Calibration, learn, learn_without_fit
 from astropeaks.engine.decision.criteria import (
     DEFAULT_SNR,
     EVERYTHING,
@@ -59,6 +59,7 @@ __all__ = [
     "from_gaussian",
     "has_mosaic",
     "learn",
+    "learn_without_fit",
     "margin",
     "measure",
     "measure_fwhm",

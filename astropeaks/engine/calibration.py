@@ -103,6 +103,11 @@ def learn(image: Image, given: Model) -> Calibration:
     return state
 
 
+def learn_without_fit(image: Image, given: Model) -> Calibration:
+    """Return what `learn` would, more quickly, for a map whose sources leave its spectrum alone."""
+    return _first_guess(image, given)[0]
+
+
 def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     """Return what the image shows before any fit, and the windows to learn from."""
     model, psf, frames = given, None, prepared_windows(image, given)
