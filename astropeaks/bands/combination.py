@@ -32,6 +32,8 @@ class Combined:
         The multiple of the spectrum that a source whose pixels sum to 1 has.
     bands : ndarray
         [band, y, x]: the modes that it was made of.
+    weights : ndarray
+        The factor on each of them.
     """
 
     data: NDArray
@@ -39,6 +41,7 @@ class Combined:
     profile: Profile
     unit: float
     bands: NDArray
+    weights: NDArray
 
 
 class Combination:
@@ -112,7 +115,14 @@ class Combination:
             bright = self.bright[apart]
             draw(data, weights.profile, bright.places, bright.totals @ weights.response)
         data[gaps] = np.nan
-        return Combined(data, self._error(weights.noise_shares), weights.profile, 1 / norm, bands)
+        return Combined(
+            data, self._error(weights.noise_shares), weights.profile, 1 / norm, bands, weights.modes
+        )
+
+    def background(self, combined: Combined) -> NDArray:
+        """Return a combined image without the sources that any one band shows."""
+        data = self.grid.image(np.sum(combined.weights * self._quiet, axis=0))
+        return np.where(np.isnan(combined.data), np.nan, data)
 
     def extended_sums(
         self, band: int, modes: NDArray, transform: NDArray, places: NDArray

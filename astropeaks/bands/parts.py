@@ -24,7 +24,16 @@ from astropeaks.bands.plan import (
 from astropeaks.bands.single import with_single_bands
 from astropeaks.bands.stamps import stretch_power
 from astropeaks.bands.views import View, view_of
-from astropeaks.engine import SEAM_TOLERANCE, Findings, Image, Maps, Model, learn, search
+from astropeaks.engine import (
+    SEAM_TOLERANCE,
+    Findings,
+    Image,
+    Maps,
+    Model,
+    learn,
+    learn_without_fit,
+    search,
+)
 from astropeaks.healpix.measures.phase import PixelPhase, with_phase
 from astropeaks.survey.positions import at_pixels, places_of
 from astropeaks.survey.templates import Overlap
@@ -127,7 +136,11 @@ class _RegionSearch:
         """Find the peaks of a combined image, or measure it at the given places."""
         plan, part = self.plan, self.part
         image = Image(combined.data, None, combined.error, part.core)
-        calibration = learn(image, model)
+        if model.artefacts or model.profile is not combined.profile:
+            calibration = learn(image, model)
+        else:
+            quiet = replace(image, data=self.combination.background(combined))
+            calibration = learn_without_fit(quiet, model)
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / part.stretch ** np.float32(power))

@@ -50,7 +50,9 @@ class BandPhotometry:
         is_source = (rows["snr"] >= SOURCE_LEVEL) | (part.given is not None)
         for n, (band, view) in enumerate(self.views.items()):
             if size is None:
-                totals, errors, flags = view.measure(places, is_source)
+                totals, errors, flags = view.measure(
+                    places, is_source, always=part.given is not None
+                )
             else:
                 flags, shape = view.estimate(places)[2], self.transform(size)
                 totals, errors = self.combination.extended_sums(n, modes[n], shape, places)

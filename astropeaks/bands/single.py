@@ -22,7 +22,7 @@ _SAME_SOURCE = 0.5
 def with_single_bands(
     rows: NDArray, views: dict[int, View], part: Part, plan: Plan, templates: list[int]
 ) -> NDArray:
-    """Return the combination's rows, with the S/N of a band where that is higher.
+    """Return the combination's rows, with a band's S/N and place where that S/N is higher.
 
     A strong source that has no row gets one, whose amplitude is still NaN. Extended sources, and
     those that are holes in some band, must be told from the points that any one band shows.
@@ -62,6 +62,6 @@ def _merged(rows: NDArray, strong: NDArray, reach: float, templates: list[int]) 
     best[source[is_clear]] = row[is_clear]
     raised = np.flatnonzero(best >= 0)
     raised = raised[strong["snr"][raised] > rows["snr"][best[raised]]]
-    for name in ("snr", "nu", "kappa", "epsilon", "snr_band"):
+    for name in ("x", "y", "x_err", "y_err", "snr", "nu", "kappa", "epsilon", "snr_band"):
         rows[name][best[raised]] = strong[name][raised]
     return np.concatenate([np.delete(rows, row[best[source] < 0]), strong[best < 0]])

@@ -13,11 +13,14 @@ from astropeaks.engine import (
     Floor,
     Image,
     Model,
-    learn,
+    learn_without_fit,
     search,
 )
 from astropeaks.filters.profiles import Profile
 from astropeaks.survey.positions import SAME_PLACE, at_pixels, measure_at_peaks, places_of, read
+
+# Sources that are further apart than this many FWHM take under a fifth of each other's flux.
+_BLEND = 1.3
 
 # Noise moves a fit by up to this many times its rms. More is a true offset between the bands.
 _CHANCE_OFFSET = 2.0
@@ -104,11 +107,28 @@ class View:
             match[nearest[close]] = close
         return match
 
-    def measure(self, places: NDArray, is_source: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the sums of point sources at places, their errors and the band's own flags."""
+    def measure(
+        self, places: NDArray, is_source: NDArray, *, always: bool
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the sums of point sources at places, their errors and the band's own flags.
+
+        Those that are `is_source` are held in the band's fit, unless that has them already.
+        """
+        if not always and self._agrees(places[is_source]):
+            return self.estimate(places)
         peaks = measure_at_peaks(self.found, places, is_source)
         factor = peaks["area"] / self.scale
         return peaks["amplitude"] * factor, peaks["amplitude_err"] * factor, peaks["flags"]
+
+    def _agrees(self, places: NDArray) -> bool:
+        """Say whether the band's fit divides every blend of some sources as their list does."""
+        match = self.matches(places)
+        others = np.delete(self.places, match[match >= 0], axis=0)
+        pairs = cKDTree(np.r_[places, others]).query_pairs(
+            _BLEND * self.profile.fwhm, output_type="ndarray"
+        )
+        is_matched = np.r_[match >= 0, np.zeros(len(others), bool)]
+        return bool(is_matched[pairs[pairs[:, 0] < len(places)]].all())
 
     def estimate(self, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Return nearly the same from what the band's fit already holds, which is far quicker."""
@@ -130,7 +150,7 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     values, good = image.pixels(np.s_[:, :])
     if not good.any():
         return None
-    calibration = layer.calibration or learn(image, layer.model)
+    calibration = layer.calibration or learn_without_fit(image, layer.model)
     model = replace(calibration.model, sign=0 if holes else 1, photometry=False)
     scale = calibration.pixel_noise
     found = search(

@@ -143,8 +143,8 @@ def _add_light(
     calibration: Calibration,
     task: Task,
 ) -> None:
-    least = _LEAST_FITTED if task.positions is None else -np.inf
-    wanted, layout, filter_ = peaks["snr"] > least, task.layout, calibration.filter
+    least = max(_LEAST_FITTED, task.least_accepted) if task.positions is None else -np.inf
+    wanted, layout, filter_ = peaks["snr"] > least - 1e-6, task.layout, calibration.filter
     peaks, plane = peaks.compress(wanted), task.map_plane
     light = measure_light(image.data, layout.model.profile, filter_, peaks, sources)
     fields = light_on_sky(light, peaks, plane, layout, filter_.kernel)

@@ -20,6 +20,7 @@ from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
 from astropeaks.healpix.maps.sky import Pixels, Sky
 from astropeaks.healpix.maps.stokes import Stokes
+from astropeaks.survey.seams import SEAM_SLACK
 
 # So many pixels fit a dipole to a fiftieth of their noise. Those that miss it by this many median
 # misfits, which is 4σ, are sources.
@@ -73,6 +74,11 @@ class Task:
     def map_plane(self) -> Plane:
         """`plane` in the map's own frame."""
         return self.plane.rotated(rotation("galactic", self.frame))
+
+    @property
+    def least_accepted(self) -> float:
+        """The S/N below which a peak is reported only for the sake of the seams."""
+        return self.floor.snr / SEAM_SLACK if math.isfinite(self.floor.snr) else -math.inf
 
     def holds(self, vectors: NDArray, tolerance: float) -> NDArray:
         """Say which Galactic vectors are outside the cut, and within ``tolerance`` of the cell."""

@@ -15,12 +15,15 @@ from astropeaks.survey.summaries import Summarized
 DESCRIPTIONS = {
     "deboosted_flux": "psf_flux, corrected for Eddington's bias",
     "deboosted_flux_err": "Standard error of deboosted_flux",
-    "flux_low": "Least deboosted flux of the bin",
-    "flux_high": "Deboosted flux at which the bin ends",
-    "n": "Rows of the catalogue in the bin",
+    "flux_low": "Least flux of the bin",
+    "flux_high": "Flux at which the bin ends",
+    "n": "Rows of the catalogue whose deboosted flux is in the bin",
     "dn_ds": "Sources per flux and per area, corrected for completeness, bias and false rows",
     "dn_ds_err": "Counting error of dn_ds",
 }
+
+# Counts in a bin that is less complete than this would only repeat the prior.
+_LEAST_COMPLETE = 0.1
 
 
 class BaseInspection(Summarized, ABC):
@@ -145,8 +148,8 @@ class BaseInspection(Summarized, ABC):
     def number_counts(self, edges: Any, **criterion: Any) -> QTable:
         """Return the differential counts, corrected for completeness, bias and false rows.
 
-        The rows are binned by ``deboosted_flux``. Each bin's count is then scaled by the sources
-        that the prior of `catalog` has in it, over the rows that those would give there.
+        Each row is shared among the bins by the chance that its true flux lies there, under the
+        prior of `catalog`. Each bin, less its false rows, is then divided by its completeness.
 
         Parameters
         ----------
@@ -158,9 +161,9 @@ class BaseInspection(Summarized, ABC):
         Returns
         -------
         `~astropy.table.QTable`
-            For each bin: ``flux_low``, ``flux_high``, its ``n`` rows, and ``dn_ds`` with its
-            counting error ``dn_ds_err``. These are per flux, and per steradian or per pixel. They
-            are NaN in a bin that lies wholly below the detection limit.
+            For each bin: ``flux_low``, ``flux_high``, its ``n`` rows by ``deboosted_flux``, and
+            ``dn_ds`` with its counting error ``dn_ds_err``. These are per flux, and per steradian
+            or per pixel. They are NaN where under a tenth of the sources are found.
         """
         table, noise = self.catalog(**criterion), self._noise_sample()
         unit = getattr(noise, "unit", None)
@@ -172,14 +175,17 @@ class BaseInspection(Summarized, ABC):
         population, threshold = self._population(table), table.meta["snr_threshold"]
         _add_deboosted(table, population)
         rows = np.histogram(np.abs(np.asarray(table["deboosted_flux"])), edges)[0]
+        flux, snr = (
+            np.asarray(table[name])[_are_detections(table)] for name in ("psf_flux", "snr")
+        )
         selection = Selection(population, threshold, noise, self.expected_peaks)
-        factor, false = selection.corrections(edges)
+        found, share = selection.found(np.abs(flux), snr, edges), selection.completeness(edges)
         edges = edges if unit is None else edges * unit
         area = self.area.to(u.sr) if isinstance(self.area, u.Quantity) else self.area
-        each = factor / np.diff(edges) / area
+        each = 1 / np.where(share > _LEAST_COMPLETE, share, np.nan) / np.diff(edges) / area
         columns = {"flux_low": edges[:-1], "flux_high": edges[1:], "n": rows}
-        columns["dn_ds"] = np.maximum(rows - false, 0) * each
-        columns["dn_ds_err"] = np.sqrt(np.maximum(rows, 1)) * each
+        columns["dn_ds"] = found * each
+        columns["dn_ds_err"] = np.sqrt(np.maximum(found, 1)) * each
         return _described(QTable(columns, meta=table.meta))
 
     def _population(self, table: QTable) -> Population:
@@ -214,8 +220,8 @@ def _are_detections(table: QTable) -> NDArray:
 def _add_deboosted(table: QTable, population: Population) -> None:
     rows, (share, spread) = _are_detections(table), np.ones((2, len(table)))
     snr = np.asarray(table["snr"])[rows]
-    mean, spread[rows] = population.deboosted(snr)
-    share[rows] = mean / snr
+    posterior = population.posterior(snr)
+    share[rows], spread[rows] = posterior.harmonic / snr, posterior.rms
     table["deboosted_flux"] = table["psf_flux"] * share
     table["deboosted_flux_err"] = table["psf_flux_err"] * spread
     if population.prior is None:

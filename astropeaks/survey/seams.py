@@ -11,7 +11,7 @@ from astropeaks.engine import SEAM_TOLERANCE, Criterion, Floor
 
 # Neighbouring parts differ in their noise. Both must report a peak on their seam, or the one that
 # rates it higher would always win.
-_SEAM_SLACK = 0.8
+SEAM_SLACK = 0.8
 
 # Peaks of two parts are one source within this many FWHM.
 _SAME_SOURCE = 2.5 * SEAM_TOLERANCE
@@ -36,7 +36,7 @@ class Reported(NamedTuple):
 def floor_for(criterion: Criterion, pixels: float) -> Floor:
     """Return how faint a peak the parts must report, in a search of about so many pixels."""
     if criterion.name == "snr":
-        return Floor(snr=_SEAM_SLACK * criterion.value)
+        return Floor(snr=SEAM_SLACK * criterion.value)
     return criterion.floor(pixels)
 
 

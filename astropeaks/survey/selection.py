@@ -7,7 +7,8 @@ Gaussians (Vanderlinde et al. 2010, ApJ 722, 1180). All that follows comes from 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -72,24 +73,42 @@ class Population:
         """The least S/N of a source that can be behind a row."""
         return _FAINTEST if self.prior is None else 1e-3
 
-    def deboosted(self, snr: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the mean true S/N of the sources that are measured at `snr`, and its rms.
+    def posterior(self, snr: NDArray) -> "Posterior":
+        """Describe the true S/N of the sources that are measured at `snr`.
 
-        Where the population has no such source, they are `snr` and 1.
+        Where the population has no such source, the measurement is taken as it is.
         """
-        knots = np.geomspace(0.1, np.max(snr, initial=10.0), 600)[:, None]
-        low = np.maximum(knots - _REACH, self.faintest)
-        edges = low + (knots + _REACH - low) * np.linspace(0, 1, 321)
+        knots = np.geomspace(0.1, np.max(snr, initial=10.0), 600)
+        low = np.maximum(knots - _REACH, self.faintest)[:, None]
+        edges = low + (knots[:, None] + _REACH - low) * np.linspace(0, 1, 321)
         true = _middles(edges)
-        weights = self.between(edges) / true * -np.expm1(-2 * true * knots)
-        weights *= np.exp(-0.5 * (true - knots) ** 2)
+        weights = self.between(edges) / true * -np.expm1(-2 * true * knots[:, None])
+        weights *= np.exp(-0.5 * (true - knots[:, None]) ** 2)
         total = weights.sum(axis=1)
-        shift, square = (
-            np.sum(weights * (true - knots) ** n, axis=1) / np.maximum(total, 1e-300)
-            for n in (1, 2)
+        weights /= np.where(total > 0, total, np.nan)[:, None]
+        mean = np.sum(weights * true, axis=1)
+        rms = np.sqrt(np.sum(weights * (true - mean[:, None]) ** 2, axis=1))
+        # A prior that reaches down to nothing would leave no harmonic mean.
+        harmonic = np.minimum(1 / np.sum(weights / np.maximum(true, 1), axis=1), mean)
+        shifts = (np.interp(snr, knots, np.nan_to_num(one - knots)) for one in (mean, harmonic))
+        return Posterior(
+            np.interp(snr, knots, np.nan_to_num(rms, nan=1.0)), *(snr + s for s in shifts)
         )
-        rms = np.where(total > 0, np.sqrt(np.maximum(square - shift**2, 0)), 1.0)
-        return snr + np.interp(snr, knots[:, 0], shift), np.interp(snr, knots[:, 0], rms)
+
+
+class Posterior(NamedTuple):
+    """The rms, the mean and the harmonic mean of the true S/N behind each of some rows.
+
+    The last is the deboosted value, since its ratio to the truth is 1 on average.
+    """
+
+    rms: NDArray
+    mean: NDArray
+    harmonic: NDArray
+
+    def below(self, limits: NDArray) -> NDArray:
+        """Return the chance that each source is under each of its `limits` [source, limit]."""
+        return ndtr((limits - self.mean[:, None]) / np.maximum(self.rms, 1e-3)[:, None])
 
 
 @dataclass(frozen=True)
@@ -109,30 +128,28 @@ class Selection:
     noise: NDArray
     n_false: Callable[[Any], Any]
 
-    def corrections(self, edges: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the sources for each real row, and the false rows, in bins of deboosted flux.
+    def found(self, flux: NDArray, snr: NDArray, edges: NDArray) -> NDArray:
+        """Return how many real sources some rows put in each bin of true flux."""
+        rows = self.population.posterior(snr).below(edges * (snr / flux)[:, None]).sum(axis=0)
+        levels = max(self.threshold, 0.1) + np.linspace(0, _REACH / 2, 41)
+        counts, posterior = (
+            -np.diff(self.n_false(levels)),
+            self.population.posterior(_middles(levels)),
+        )
+        false = np.mean([counts @ posterior.below(edges / noise) for noise in self._depths], axis=0)
+        return np.maximum(np.diff(rows - false), 0)
 
-        The first is NaN for a bin in which no row is expected.
-        """
-        depths = np.quantile(self.noise, (np.arange(_DEPTHS) + 0.5) / _DEPTHS)[:, None]
-        least = self._measured_at(edges / depths)
-        first, last = min(edges[0], depths[0, 0]) / 10, edges[-1] + _REACH * depths[-1, 0]
-        fluxes = np.union1d(np.geomspace(first, last, 1000), edges)
-        population, true = self.population, _middles(fluxes) / depths
-        sources = population.between(fluxes / depths)
-        if population.prior is None:  # the counts in flux are the same at every depth
-            sources *= (depths / depths[0]) ** (1 - population.slope)
-        total = np.histogram(_middles(fluxes), edges, weights=sources.sum(axis=0))[0]
-        sources *= true >= population.faintest
-        above = [np.sum(sources * chance_found(true, snr[:, None])) for snr in least.T]
-        found, false = -np.diff(above), -np.diff(self.n_false(least).mean(axis=0))
-        return total / np.where((found > 0) & (total > 0), found, np.nan), false
+    def completeness(self, edges: NDArray) -> NDArray:
+        """Return the share of the sources in each bin of true flux that have a row."""
+        steps = np.geomspace(edges[:-1], edges[1:], 101, axis=-1) / self._depths[:, None, None]
+        # Where a prior has no source, all the fluxes of a bin count alike.
+        sources = self.population.between(steps[_DEPTHS // 2]) + 1e-200
+        chance = chance_found(_middles(steps), self.threshold).mean(axis=0)
+        return np.sum(sources * chance, axis=1) / sources.sum(axis=1)
 
-    def _measured_at(self, deboosted: NDArray) -> NDArray:
-        """Return the least S/N of a row that is deboosted to a given S/N or more."""
-        lowest = max(self.threshold, 0.1)
-        snr = np.geomspace(lowest, max(deboosted.max(), lowest) + 2 * _REACH, 2000)
-        return np.interp(deboosted, np.maximum.accumulate(self.population.deboosted(snr)[0]), snr)
+    @cached_property
+    def _depths(self) -> NDArray:
+        return np.quantile(self.noise, (np.arange(_DEPTHS) + 0.5) / _DEPTHS)
 
 
 def _middles(edges: NDArray) -> NDArray:

@@ -45,7 +45,10 @@ def test_the_index_allows_for_correlated_errors_and_for_missing_bands():
     fluxes[::2, 1], fluxes[0, 0], fluxes[1] = np.nan, np.nan, -5
     index, error = fit_indices(law, fluxes, np.ones(fluxes.shape), correlation)
     assert np.isnan([index[:2], error[:2]]).all()
-    assert_unit_gaussian((index[2:] + 0.7) / np.where(np.arange(1998) % 2, *np.median([error[3::2], error[2::2]], axis=1)))
+    assert_unit_gaussian(
+        (index[2:] + 0.7)
+        / np.where(np.arange(1998) % 2, *np.median([error[3::2], error[2::2]], axis=1))
+    )
 
 
 def test_bands_without_frequencies_have_no_index():
@@ -189,4 +192,6 @@ def test_the_plots_take_several_bands(images, maps):
 def test_one_band_has_the_limit_of_its_own_finder(images):
     band = images[0][1]
     ours, own = MultiBandFinder().inspect([band]), NeymanPearsonFinder(fwhm=3).inspect(band.data)
-    assert float(np.median(ours.detection_limit() / own.detection_limit())) == pytest.approx(1, abs=0.03)
+    assert float(np.median(ours.detection_limit() / own.detection_limit())) == pytest.approx(
+        1, abs=0.03
+    )
