@@ -123,9 +123,8 @@ def search(
         Whether the findings can measure at given places. They cannot be pickled then.
     """
     fit = _fitted(image, model, calibration)
-    if whole:
-        fit.frame = fit.frame.with_core(None)
-    frame, roughness = fit.frame, _roughness(image, fit)
+    roughness = _roughness(image, fit)  # while the frame still tells its rough rim from its core
+    frame = fit.frame = fit.frame.with_core(None) if whole else fit.frame
     least = floor.snr_for(calibration) * min(roughness.least, 1.0)
     peaks, troughs = all_peaks(fit, least), _troughs(fit, least)
 
