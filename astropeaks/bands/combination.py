@@ -16,6 +16,7 @@ from astropeaks.bands.views import View
 from astropeaks.bands.weights import Mixer
 from astropeaks.engine import Box, smooth_fill
 from astropeaks.filters.profiles import Profile
+from astropeaks.filters.spectra import Spectrum
 from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
@@ -32,8 +33,8 @@ class Combined:
         The multiple of the spectrum that a source whose pixels sum to 1 has.
     bands : ndarray
         [band, y, x]: the modes that it was made of.
-    weights : ndarray
-        The factor on each of them.
+    spectrum : Spectrum
+        Of its background.
     """
 
     data: NDArray
@@ -41,7 +42,7 @@ class Combined:
     profile: Profile
     unit: float
     bands: NDArray
-    weights: NDArray
+    spectrum: Spectrum
 
 
 class Combination:
@@ -116,13 +117,13 @@ class Combination:
             draw(data, weights.profile, bright.places, bright.totals @ weights.response)
         data[gaps] = np.nan
         return Combined(
-            data, self._error(weights.noise_shares), weights.profile, 1 / norm, bands, weights.modes
+            data,
+            self._error(weights.noise_shares),
+            weights.profile,
+            1 / norm,
+            bands,
+            weights.spectrum,
         )
-
-    def background(self, combined: Combined) -> NDArray:
-        """Return a combined image without the sources that any one band shows."""
-        data = self.grid.image(np.sum(combined.weights * self._quiet, axis=0))
-        return np.where(np.isnan(combined.data), np.nan, data)
 
     def extended_sums(
         self, band: int, modes: NDArray, transform: NDArray, places: NDArray

@@ -136,11 +136,10 @@ class _RegionSearch:
         """Find the peaks of a combined image, or measure it at the given places."""
         plan, part = self.plan, self.part
         image = Image(combined.data, None, combined.error, part.core)
-        if model.artefacts or model.profile is not combined.profile:
+        if model.artefacts:
             calibration = learn(image, model)
-        else:
-            quiet = replace(image, data=self.combination.background(combined))
-            calibration = learn_without_fit(quiet, model)
+        else:  # the cross-spectra hold more modes than the engine's segments would
+            calibration = learn_without_fit(image, replace(model, spectrum=combined.spectrum))
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / part.stretch ** np.float32(power))

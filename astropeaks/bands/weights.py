@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from astropeaks.bands.fourier import Grid
 from astropeaks.filters.profiles import ImageProfile, Profile
+from astropeaks.filters.spectra import Spectrum
 
 # T is the PSF of a plain weighted sum of the bands, in which the noise falls towards small scales,
 # as the engine expects. Its shares are whole numbers of this step, so that parts reuse their T.
@@ -86,7 +87,24 @@ class Mixer:
         modes = (shape * best + least * plain) * (1 / (information + least))
         response = self.information() @ sed
         profile = _blend(grid.profiles, tuple(shares.tolist()))
-        return Weights(modes, profile, response / (response @ sed), self._noise_shares(sed))
+        spectrum = self._spectrum(sed, shares, float(least))
+        return Weights(
+            modes, profile, spectrum, response / (response @ sed), self._noise_shares(sed)
+        )
+
+    def _spectrum(self, sed: NDArray, shares: NDArray, least: float) -> Spectrum:
+        """Return the power of the combined image, by working out its weights for each ring."""
+        grid, used = self.grid, self.grid.ring_modes > 0
+        best, blind = (
+            np.einsum("rij,rj->ri", self.inverse, grid.ring_beams * sed),
+            self.inverse @ sed,
+        )
+        weights = (grid.ring_beams @ shares)[:, None] * best + least * blind / (blind @ sed)[
+            :, None
+        ]
+        weights /= np.sum(best * grid.ring_beams * sed, axis=1, keepdims=True) + least
+        power = np.einsum("ri,rij,rj->r", weights, self.covariance, weights)
+        return Spectrum(grid.ring_q[used], power[used])
 
     def _shares(self, sed: NDArray) -> NDArray:
         weight = self.grid.ring_beams**2 * self.grid.ring_modes[:, None]
@@ -111,6 +129,8 @@ class Weights:
         The factor on each band's modes.
     profile : Profile
         A point source in the combined image.
+    spectrum : Spectrum
+        Its background, as the bands' cross-spectra predict it.
     response : ndarray
         What the filter reads of a point source of unit sum in each band alone.
     noise_shares : ndarray
@@ -119,6 +139,7 @@ class Weights:
 
     modes: NDArray
     profile: Profile
+    spectrum: Spectrum
     response: NDArray
     noise_shares: NDArray
 

@@ -119,7 +119,7 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     frames = [frame for frame in frames if frame.noisy == noisy]
     noise, spectrum = quiet_noise(frames, [frame.cell_noise for frame in frames]), Spectrum.white()
     if noisy and not model.artefacts:  # a detector's image is more often stars on white noise
-        spectrum = _spectrum(frames, model, noise, 0.0)
+        spectrum = model.spectrum or _spectrum(frames, model, noise, 0.0)
     if (grain := typical_grain(frames)).step:  # or the first round would take counts for hits
         model = _with_skewness(model, frames, spectrum)
     filter_ = build_filter(model, model.spectrum or spectrum)
