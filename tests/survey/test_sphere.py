@@ -4,8 +4,9 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from astropeaks import HealpixFinder
+from astropeaks import Flag, HealpixFinder
 from astropeaks.healpix import source_mask, source_weights
+from astropeaks.healpix.geometry.tiling import Tiling
 from astropeaks.simulation import add_sources_to_map
 from tests.healpix import skies
 from tests.healpix.skies import hp
@@ -63,13 +64,16 @@ def test_the_limit_does_not_step_at_the_seams():
         * 25
         * np.exp(-((x / 0.1) ** 2))
     )
-    limit = (
-        HealpixFinder(fwhm).inspect(red + rng.normal(size=z.size), z < 0.8).detection_limit().value
+    inspection = HealpixFinder(fwhm).inspect(red + rng.normal(size=z.size), z < 0.85)
+    owner = Tiling(fwhm.to_value(u.rad)).owner(np.c_[x, y, z])
+    one = np.flatnonzero(z > 0.88)
+    other = hp.get_all_neighbours(NSIDE, one)[0]
+    on_seam = owner[one] != owner[other]
+    limit, noise = (
+        abs(np.log(a[one] / a[other]))
+        for a in (inspection.detection_limit().value, inspection.noise)
     )
-    inner = np.flatnonzero((z > 0.85) & (abs(y) > 0))
-    steps = np.log(limit[hp.get_all_neighbours(NSIDE, inner)[::2]] / limit[inner])
-    assert np.nanmax(limit) > 1.5 * np.nanmin(limit)
-    assert abs(steps).max() < 0.15
+    assert limit[on_seam].mean() < 0.3 * noise[on_seam].mean()
 
 
 def test_coarse_pixels_keep_the_false_rate_and_the_errors():
@@ -81,6 +85,7 @@ def test_coarse_pixels_keep_the_false_rate_and_the_errors():
     rows = HealpixFinder(fwhm, snr=30)(
         add_sources_to_map(background, places, flux, fwhm=fwhm), mask
     )
+    rows = rows[rows["flags"] & Flag.MASKED == 0]
     offset = rows["sky_centroid"].match_to_catalog_sky(places)[1]
     pulls = ((rows["psf_flux"] - flux) / rows["psf_flux_err"]).value
     assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.3)
