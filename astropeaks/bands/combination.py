@@ -13,10 +13,9 @@ from astropeaks.bands.gaps import most_probable
 from astropeaks.bands.outliers import BrightSources
 from astropeaks.bands.stamps import draw
 from astropeaks.bands.views import View
-from astropeaks.bands.weights import Mixer
+from astropeaks.bands.weights import Mixer, Weights
 from astropeaks.engine import Box, smooth_fill
 from astropeaks.filters.profiles import Profile
-from astropeaks.filters.spectra import Spectrum
 from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
@@ -33,8 +32,8 @@ class Combined:
         The multiple of the spectrum that a source whose pixels sum to 1 has.
     bands : ndarray
         [band, y, x]: the modes that it was made of.
-    spectrum : Spectrum
-        Of its background.
+    weights : Weights
+        Those of the bands, with the spectrum that they should leave.
     """
 
     data: NDArray
@@ -42,7 +41,7 @@ class Combined:
     profile: Profile
     unit: float
     bands: NDArray
-    spectrum: Spectrum
+    weights: Weights
 
 
 class Combination:
@@ -122,8 +121,13 @@ class Combination:
             weights.profile,
             1 / norm,
             bands,
-            weights.spectrum,
+            weights,
         )
+
+    def background(self, combined: Combined) -> NDArray:
+        """Return a combined image without the sources that any one band shows."""
+        data = self.grid.image(np.sum(combined.weights.modes * self._quiet, axis=0))
+        return np.where(np.isnan(combined.data), np.nan, data)
 
     def extended_sums(
         self, band: int, modes: NDArray, transform: NDArray, places: NDArray

@@ -138,8 +138,12 @@ class _RegionSearch:
         image = Image(combined.data, None, combined.error, part.core)
         if model.artefacts:
             calibration = learn(image, model)
-        else:  # the cross-spectra hold more modes than the engine's segments would
-            calibration = learn_without_fit(image, replace(model, spectrum=combined.spectrum))
+        elif model.profile is combined.profile:
+            quiet = replace(image, data=self.combination.background(combined))
+            calibration = learn_without_fit(quiet, model)
+        else:  # the engine's segments hold too few modes on the scale of an extended source
+            predicted = replace(model, spectrum=combined.weights.spectrum)
+            calibration = learn_without_fit(image, predicted)
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / part.stretch ** np.float32(power))

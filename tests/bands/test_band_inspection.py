@@ -149,7 +149,11 @@ def test_an_inspection_of_maps(maps):
     assert_unit_gaussian((table["fitted_index"] + 0.5) / table["fitted_index_err"])
     exact = skies.exact_error(WIDE, skies.power_law(WIDE, -0.5))
     limit = inspection.detection_limit().to_value(u.Jy)
-    assert np.nanmedian(limit) == pytest.approx(5 * exact, rel=0.2)
+    assert (
+        5 * exact
+        < np.nanmedian(limit)
+        == pytest.approx(5 * np.median(table["psf_flux"].value / table["snr"]), rel=0.1)
+    )
     assert np.isfinite(limit).mean() == pytest.approx(table.meta["sky_fraction"], rel=0.08)
     for band, sky, left in zip(bands, empty, inspection.subtracted_bands.values(), strict=True):
         assert abs(left - sky).max() < 0.15 * (band.data.value - sky).max()
