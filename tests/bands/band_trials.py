@@ -18,6 +18,12 @@ def wmap_bands(folder):
     ]
 
 
+def lost_to_bands(alone, combined):
+    """Which of one band's rows above S/N 10, beyond 10°, have no row of several within 30′."""
+    strong = alone["sky_centroid"][(alone["snr"] > 10) & (abs(alone["sky_centroid"].b.deg) > 10)]
+    return strong.match_to_catalog_sky(combined["sky_centroid"])[1] > 30 * u.arcmin
+
+
 def cap(latitude):
     """The mask that leaves the sky north of a latitude, if that is above 0."""
     return skies.south_of(latitude) if latitude else None

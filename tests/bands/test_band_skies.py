@@ -10,7 +10,7 @@ from astropeaks import BetaProfile, GNFWProfile, MultiBandFinder
 from tests.bands import band_skies as skies
 from tests.bands import band_trials as trials
 from tests.bands.band_skies import WIDE, Channel
-from tests.healpix.skies import confirmed_beyond
+from tests.healpix.skies import confirmed_beyond, search_wmap
 
 
 def test_the_depth_of_the_exact_filter():
@@ -99,3 +99,4 @@ def test_wmap(real_data):
     table = MultiBandFinder()(trials.wmap_bands(real_data), galactic_cut=8 * u.deg)
     rows, confirmed = confirmed_beyond(table, real_data / "sky", 30)
     assert confirmed >= max(650, 0.95 * rows)
+    assert trials.lost_to_bands(search_wmap(real_data / "sky"), table).mean() <= 0.01

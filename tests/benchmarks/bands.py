@@ -5,6 +5,7 @@ ASTROPEAKS_DATA.
 """
 
 import sys
+import time
 
 import astropy.units as u
 import numpy as np
@@ -14,7 +15,7 @@ from tests.bands import band_images, band_m2
 from tests.bands import band_skies as skies
 from tests.bands import band_trials as trials
 from tests.benchmarks.sky_accuracy import data_folder, row
-from tests.benchmarks.speed import field, mebibytes, seconds
+from tests.benchmarks.speed import field, seconds
 from tests.healpix.skies import confirmed_beyond
 
 NSIDES = [256, 256, 512]  # which give each of the LFI beams about two pixels
@@ -26,11 +27,23 @@ def show(label, figures):
 
 def wmap():
     bands = trials.wmap_bands(data_folder().parent)
-    for some in (bands[:1], bands):
-        table = MultiBandFinder()(some, galactic_cut=8 * u.deg)
-        rows, confirmed = confirmed_beyond(table, data_folder(), 30)
-        names = ", ".join(band.name for band in some)
+    alone = HealpixFinder(bands[0].fwhm, frequency=bands[0].frequency, workers=1)
+    (one, own), (three, table) = (
+        cpu_seconds(lambda: alone(bands[0].data)),
+        cpu_seconds(lambda: MultiBandFinder(workers=1)(bands)),
+    )
+    for names, some in (("K", own), ("K, Q, W", table)):
+        rows, confirmed = confirmed_beyond(some, data_folder(), 30)
         row(f"WMAP {names}, beyond 30°", f"{confirmed:.0f} of {rows} ({confirmed / rows:.1%})")
+    lost = trials.lost_to_bands(own, table)
+    row("Rows above S/N 10 in K, beyond 10°, that are lost", f"{lost.sum()} of {lost.size}")
+    row("CPU time over K's", f"{three / one:.1f}")
+
+
+def cpu_seconds(work):
+    start = time.process_time()
+    result = work()
+    return time.process_time() - start, result
 
 
 def m2():
@@ -64,17 +77,17 @@ def clusters():
 
 
 def speed():
-    maps = skies.empty_maps(skies.LFI, 512, 0)
+    maps, several = skies.empty_maps(skies.LFI, 512, 0), MultiBandFinder(workers=1)
     bands = [channel.band(sky) for channel, sky in zip(skies.LFI, maps, strict=True)]
-    one = HealpixFinder(bands[2].fwhm, pixel_window=False)
-    times = seconds(lambda: one(maps[2]), lambda: MultiBandFinder()(bands), repeats=1)
-    memory = mebibytes(lambda: MultiBandFinder()(bands))
-    row("Three maps over the sharpest alone", f"{times[1] / times[0]:.1f}", f"{memory:.0f} MiB")
+    one = HealpixFinder(bands[2].fwhm, pixel_window=False, workers=1)
+    several(bands, galactic_cut=85 * u.deg)  # loads the compiled loops
+    times = cpu_seconds(lambda: one(maps[2]))[0], cpu_seconds(lambda: several(bands))[0]
+    row("Three maps over the sharpest alone, in CPU time", f"{times[1] / times[0]:.1f}")
     stars = field(2048, 1250, 3)
     images = [Band(stars + rest, 3.0) for rest in band_images.noise(3, 2048, 1)]
-    single = NeymanPearsonFinder(fwhm=3)
-    times = seconds(lambda: single(images[0].data), lambda: MultiBandFinder()(images), repeats=3)
-    row("Three images over one", f"{times[1] / times[0]:.1f}")
+    single = NeymanPearsonFinder(fwhm=3, workers=1)
+    times = seconds(lambda: single(images[0].data), lambda: several(images), repeats=2)
+    row("Three images over one, on one core", f"{times[1] / times[0]:.1f}")
 
 
 PARTS = {part.__name__: part for part in (wmap, m2, exact, false, clusters, speed)}

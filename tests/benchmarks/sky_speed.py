@@ -49,10 +49,10 @@ def main():
 
     def report(label, times, memory=""):
         wall, cpu = times
-        print(f"| {label} | {wall:.1f} | {cpu:.1f} | {wall / peer[0]:.2f} | {memory} |", flush=True)
+        print(f"| {label} | {wall:.1f} | {cpu:.1f} | {cpu / peer[1]:.2f} | {memory} |", flush=True)
 
     print(f"{hardware()}, healpy {hp.__version__}\n")
-    print("| nside 2048, 7.3′ beam | Seconds | CPU seconds | ÷ healpy | MiB allocated |")
+    print("| nside 2048, 7.3′ beam | Seconds | CPU seconds | CPU ÷ healpy's | MiB allocated |")
     print("|---|---|---|---|---|")
     report("healpy `map2alm(lmax=4096, iter=0)` and `alm2map`", peer)
     report("Map in memory", timed(lambda: finder(sky.map)))
