@@ -40,7 +40,7 @@ _WIDEST_KERNEL = math.radians(50.0)
 _PROFILE_ERROR = 0.004
 # Coarser pixels alias a source at their Nyquist multipole. Entering this share of its transform
 # there as an error, up to the limit, halves the scatter of fluxes for a few per cent of the S/N.
-_ALIASED_SHARE, _LARGEST_ERROR = 0.3, 0.1
+_ALIASED_SHARE, _LARGEST_ERROR = 0.3, 0.05
 # A source whose transform is below this at that multipole is the same at any phase of the pixels.
 _UNALIASED = 1e-3
 # The profile ends where it stays below this share of its peak, or at this many FWHM.

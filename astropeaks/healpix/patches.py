@@ -15,6 +15,7 @@ from astropeaks.engine import (
     Image,
     Maps,
     learn,
+    learn_without_fit,
     search,
 )
 from astropeaks.healpix.geometry.frames import rotation
@@ -32,6 +33,9 @@ from astropeaks.survey.positions import measure_at_peaks, places_of
 NEIGHBOURS = 2.0
 # A fit says nothing of a peak below this S/N, and such peaks are too many to fit in vain.
 _LEAST_FITTED = 3.0
+# A patch this many FWHM wide has enough segments without a bright source to show its spectrum.
+# Taking the sources out first would change the S/N by under a thousandth, for a fifth more time.
+_LARGE_PATCH = 130.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,9 @@ def search_patch(task: Task) -> Patch | None:
 
 def _learn_and_level(image: Image, footprint: NDArray[np.bool_], task: Task) -> Calibration:
     """Learn an image's background, and divide the image by its filter's response to a source."""
-    calibration, secant = learn(image, task.layout.model), task.plane.levelled_secants(footprint)
+    model, secant = task.layout.model, task.plane.levelled_secants(footprint)
+    is_large = np.count_nonzero(np.isfinite(image.data)) > (_LARGE_PATCH * model.profile.fwhm) ** 2
+    calibration = (learn_without_fit if is_large else learn)(image, model)
     # The matched filter's noise grows with its response, so this evens out both.
     image.data[...] /= task.layout.response(calibration.filter.kernel, secant)
     return calibration

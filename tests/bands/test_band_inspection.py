@@ -155,8 +155,11 @@ def test_an_inspection_of_maps(maps):
         == pytest.approx(5 * np.median(table["psf_flux"].value / table["snr"]), rel=0.1)
     )
     assert np.isfinite(limit).mean() == pytest.approx(table.meta["sky_fraction"], rel=0.08)
-    for band, sky, left in zip(bands, empty, inspection.subtracted_bands.values(), strict=True):
-        assert abs(left - sky).max() < 0.15 * (band.data.value - sky).max()
+    for band, sky, (name, left) in zip(
+        bands, empty, inspection.subtracted_bands.items(), strict=True
+    ):
+        error = np.median(table[f"flux_{name}_err"] / table[f"flux_{name}"])
+        assert abs(left - sky).max() < 4 * error * (band.data.value - sky).max()
     assert inspection.number_counts([10, 14])["n"][0] == len(places)
 
 
