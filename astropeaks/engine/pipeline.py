@@ -4,8 +4,10 @@ Tiles of a large image and patches of the sphere both come here. The engine deci
 it returns every peak that a criterion might accept.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +18,12 @@ from astropeaks.engine.background.roughness import EVEN, Leftovers, Roughness, m
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.calibration import Calibration
 from astropeaks.engine.decision.allowance import allowed_for
-from astropeaks.engine.decision.criteria import Floor
+from astropeaks.engine.decision.criteria import EVERYTHING, Floor
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.rounds import SOURCE_LEVEL, finish, rim_of
 from astropeaks.engine.flags import Flag
 from astropeaks.engine.measuring.held import measure_held
+from astropeaks.engine.measuring.limits import disturbed_noise
 from astropeaks.engine.measuring.peaks import all_peaks, forced_peaks, troughs_of
 from astropeaks.engine.measuring.record import peak_dtype, unmeasured
 from astropeaks.engine.model import Model
@@ -28,7 +31,7 @@ from astropeaks.engine.prepare.frame import Frame, Image, prepare
 from astropeaks.engine.rivals.names import NONE
 
 # Two neighbouring parts may place one source on either side of their seam. Each therefore
-# reports this many FWHM beyond its core, and `merge_seams` keeps one copy.
+# reports this many FWHM beyond its core, and the survey keeps one copy.
 SEAM_TOLERANCE = 0.3
 
 # The reflection beyond a margin disturbs the filtered image this many FWHM in.
@@ -42,6 +45,7 @@ class Maps(NamedTuple):
     residual: NDArray  # `filtered` without the sources
     noise: NDArray  # the rms of an amplitude
     unfiltered: NDArray  # the image without its sky and its sources
+    threshold_noise: NDArray  # `noise`, and if everything is wanted what neighbours add to it
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class Findings:
         The peaks of the core that reach the floor but for a rival, which may leave them above it.
     maps : Maps or None
         When they were asked for.
+    measure : callable or None
+        If the fit was kept: does as `measure` does at places on the image, without fitting again.
     """
 
     peaks: NDArray
@@ -76,6 +82,7 @@ class Findings:
     troughs: NDArray
     beaten: NDArray
     maps: Maps | None
+    measure: Callable[[NDArray], NDArray] | None = None
 
 
 def margin(model: Model) -> int:
@@ -92,6 +99,7 @@ def search(
     forced: NDArray | None = None,
     maps: bool = False,
     whole: bool = False,
+    keep_fit: bool = False,
 ) -> Findings:
     """Find and measure the peaks of one image.
 
@@ -111,11 +119,12 @@ def search(
         Whether to return the filtered image and its noise.
     whole : bool
         Whether the margin is reported too, although its outer rim is rough.
+    keep_fit : bool
+        Whether the findings can measure at given places. They cannot be pickled then.
     """
     fit = _fitted(image, model, calibration)
-    if whole:
-        fit.frame = fit.frame.with_core(None)
-    frame, roughness = fit.frame, _roughness(image, fit)
+    roughness = _roughness(image, fit)  # while the frame still tells its rough rim from its core
+    frame = fit.frame = fit.frame.with_core(None) if whole else fit.frame
     least = floor.snr_for(calibration) * min(roughness.least, 1.0)
     peaks, troughs = all_peaks(fit, least), _troughs(fit, least)
 
@@ -132,7 +141,8 @@ def search(
         np.zeros(0, peak_dtype(model)) if forced is None else finished(forced_peaks(fit, forced)),
         finished(troughs, -1.0),
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
-        _maps(fit, roughness) if maps else None,
+        _maps(fit, roughness, floor) if maps else None,
+        partial(_held, fit, roughness) if keep_fit else None,
     )
 
 
@@ -149,11 +159,17 @@ def measure(image: Image, calibration: Calibration, places: NDArray) -> NDArray:
     if not (inside := np.all((places >= -0.5) & (places <= np.subtract(size, 0.5)), axis=1)).any():
         return peaks
     fit = _fitted(image, calibration.model, calibration)
-    roughness, padded = _roughness(image, fit), places[inside] + fit.frame.pad
-    found = allowed_for(measure_held(fit, padded[:, 0] + 1j * padded[:, 1]), roughness)
-    peaks[inside] = _signed(found, calibration.model.polarity)
-    peaks["x"], peaks["y"] = places.T
+    peaks[inside] = _held(fit, _roughness(image, fit), places[inside])
     return peaks
+
+
+def _held(fit: Fit, roughness: Roughness, places: NDArray) -> NDArray:
+    """Measure at rows of x and y, in a copy of a finished fit."""
+    fit, padded = copy(fit), places + fit.frame.pad
+    fit.residual = fit.residual.copy()
+    peaks = allowed_for(measure_held(fit, padded[:, 0] + 1j * padded[:, 1]), roughness)
+    peaks["x"], peaks["y"] = places.T
+    return _signed(peaks, fit.model.polarity)
 
 
 def _fitted(image: Image, model: Model, calibration: Calibration) -> Fit:
@@ -210,7 +226,7 @@ def _in_core(peaks: NDArray, frame: Frame, tolerance: float) -> NDArray:
     return frame.near_core(peaks["x"] + frame.pad, peaks["y"] + frame.pad, tolerance)
 
 
-def _maps(fit: Fit, roughness: Roughness) -> Maps:
+def _maps(fit: Fit, roughness: Roughness, floor: Floor) -> Maps:
     frame = fit.frame
     # Single precision, unless the data's unit is too large or too small for it.
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
@@ -223,4 +239,6 @@ def _maps(fit: Fit, roughness: Roughness) -> Maps:
         fit.residual,
     )
     scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
-    return Maps(*(np.where(fit.bad[frame.core], np.nan, image) for image in scaled))
+    filtered, residual, noise, left = (np.where(fit.bad[frame.core], np.nan, i) for i in scaled)
+    disturbed = disturbed_noise(fit)[frame.core] * scale if floor == EVERYTHING else noise
+    return Maps(filtered, residual, noise, left, np.maximum(noise, disturbed))

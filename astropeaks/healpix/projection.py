@@ -20,6 +20,7 @@ from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
 from astropeaks.healpix.maps.sky import Pixels, Sky
 from astropeaks.healpix.maps.stokes import Stokes
+from astropeaks.survey.seams import SEAM_SLACK
 
 # So many pixels fit a dipole to a fiftieth of their noise. Those that miss it by this many median
 # misfits, which is 4σ, are sources.
@@ -69,6 +70,21 @@ class Task:
     galactic_cut: float
     maps: bool
 
+    @property
+    def map_plane(self) -> Plane:
+        """`plane` in the map's own frame."""
+        return self.plane.rotated(rotation("galactic", self.frame))
+
+    @property
+    def least_accepted(self) -> float:
+        """The S/N below which a peak is reported only for the sake of the seams."""
+        return self.floor.snr / SEAM_SLACK if math.isfinite(self.floor.snr) else -math.inf
+
+    def holds(self, vectors: NDArray, tolerance: float) -> NDArray:
+        """Say which Galactic vectors are outside the cut, and within ``tolerance`` of the cell."""
+        beyond_cut = abs(vectors[:, 2]) >= math.sin(self.galactic_cut)
+        return beyond_cut & (self.cell.depth(vectors) >= -tolerance)
+
 
 def make_task(
     sky: Sky, cell: Cell, plan: Plan, positions: NDArray | None = None, margin: float | None = None
@@ -116,7 +132,7 @@ def project(task: Task, pixels: Pixels, core: Box) -> Image | None:
     sample = _sample(values)
     if sample.size == 0:
         return None
-    gridder, plane = task.layout.gridder, task.plane.rotated(rotation("galactic", task.frame))
+    gridder, plane = task.layout.gridder, task.map_plane
     # The grid has single precision, which an offset would use up and an odd unit overflow.
     middle = np.median(sample)
     values, spread = values - middle, float(np.mean(abs(sample - middle), dtype=float)) or 1.0

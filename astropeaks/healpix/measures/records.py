@@ -26,7 +26,9 @@ SKY_PEAK = np.dtype(
         *((name, "f4") for name in (*_COPIED[4:], *_OPTIONAL)),
         ("position_err", "f4"),  # radians, along each axis
         ("depth", "f4"),  # radians inside the cell
+        ("flux_scatter", "f4"),  # the share of the flux by which the phase of the pixels moves it
         ("part", "i4"),  # the index of the patch
+        ("template", "i4"),  # and of the profile
         ("vector", "f8", 3),  # Galactic
     ]
 )
@@ -44,13 +46,14 @@ def unmeasured(count: int) -> NDArray:
     return result
 
 
-def on_sky(peaks: NDArray, plane: Plane) -> NDArray:
+def on_sky(peaks: NDArray, plane: Plane, flux_scatter: float) -> NDArray:
     """The engine's peaks of a Galactic plane, as records of dtype SKY_PEAK."""
     result = np.zeros(len(peaks), SKY_PEAK)
     for name in _COPIED:
         result[name] = peaks[name]
     for name in _OPTIONAL:
         result[name] = np.nan
+    result["flux_scatter"] = flux_scatter
     pixels = np.hypot(peaks["x_err"], peaks["y_err"]) / math.sqrt(2)
     result["position_err"] = pixels * plane.step / plane.secant(peaks["x"], peaks["y"]) ** 1.5
     result["vector"] = plane.to_sky(peaks["x"], peaks["y"])
