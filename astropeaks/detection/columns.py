@@ -59,6 +59,7 @@ DESCRIPTIONS = {
     "relative_size": "Measured FWHM over the PSF's at that place: 1 for a star",
     "relative_size_err": "Standard error of relative_size",
     "rival": "What explains the peak better than a source does",
+    "evidence": "Chi-square by which the rival explains the peak",
     "size": "Radius of the best profile: an angle, or else in pixels",
     "accepted": "Whether the peak is in the catalogue",
 }

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from astropeaks.detection.columns import describe_columns, with_unit
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.psf_models import to_photutils
-from astropeaks.detection.selection import Run, lost_at
+from astropeaks.detection.selection import Run, lost_at, sky_column
 from astropeaks.detection.tiles import Search, in_pixel_order
 from astropeaks.engine import RIVALS, Criterion, Maps, Model
 from astropeaks.filters.spectra import Spectrum
@@ -130,14 +130,19 @@ class Inspection(BaseInspection):
     def lost(self) -> QTable:
         """The peaks that would be in the finder's catalogue but for the rival that ``rival`` names.
 
-        ``amplitude`` and ``snr`` are what they would have had without it.
+        ``amplitude``, ``psf_flux`` and ``snr`` are what they would have had without it, and
+        ``evidence`` is the χ² by which it won.
         """
         peaks = lost_at(self._search.beaten, self.catalog().meta["snr_threshold"])
         peaks = peaks.take(in_pixel_order(peaks["x"], peaks["y"]))
         amplitude = np.copysign(peaks["bare_snr"] * peaks["noise"], peaks["amplitude"])
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"]}
         columns |= {"amplitude": with_unit(amplitude, self.unit), "snr": peaks["bare_snr"]}
-        table = QTable({**columns, "rival": np.array(RIVALS)[peaks["rival"]]})
+        flux, unit = self._run.fluxes.per_amplitude(peaks)
+        columns["rival"] = np.array(RIVALS)[peaks["rival"]]
+        columns["psf_flux"] = with_unit(amplitude * flux, unit)
+        columns |= {"evidence": peaks["evidence"].astype(float), **sky_column(self.wcs, peaks)}
+        table = QTable(columns)
         describe_columns(table)
         return table
 

@@ -47,6 +47,13 @@ from astropeaks.survey.seams import floor_for
 # An entry of ``xycoords`` takes a peak of this S/N or more, if one lies within this many FWHM.
 _NEARBY_SNR, _NEARBY_FWHM = 2.0, 0.6
 
+# Confusion gets a note once it sets the limit in this share of the area.
+_NOTED_SHARE = 0.05
+_CONFUSED = (
+    "Confusion sets the limit in {:.0%} of the area. There a wrong row is a wrong split of a blend, "
+    "which n_spurious does not count."
+)
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -275,6 +282,8 @@ class Run:
         recorded[criterion.name] = criterion.value.given if is_threshold else criterion.value
         gaussian, calibration = self.beam.gaussian, self.search.calibration
         notes = [*self.observation.notes, *self.fluxes.notes, *calibration.notes]
+        confused = self.search.confused_area / max(self.search.survey.area, 1)
+        notes += [_CONFUSED.format(confused)] * (confused >= _NOTED_SHARE)
         return {
             **decision_meta(criterion, rows.decision, recorded),
             "n_cut_by_shape": rows.n_misshapen,
@@ -286,6 +295,7 @@ class Run:
             "pixel_noise": calibration.pixel_noise if calibration.noisy else 0.0,
             **_psf_meta(calibration),
             **count_lost(self.search.beaten, rows.decision.snr),
+            "confused_share": confused,
             **({"notes": notes} if notes else {}),
         }
 

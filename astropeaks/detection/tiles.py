@@ -67,6 +67,7 @@ class Search:
     calibration: Calibration
     maps: Maps | None
     regions: list[Region]
+    confused_area: int = 0
 
     def parts(self, peaks: NDArray) -> NDArray:
         """Return the index of the region that holds each peak."""
@@ -146,6 +147,7 @@ def search_regions(
         typical,
         whole,
         regions,
+        sum(part.confused_area for part in parts),
     )
 
 

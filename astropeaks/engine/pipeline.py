@@ -58,6 +58,8 @@ class Findings:
         Those in or just beside the core, down to the floor.
     area : int
         The number of good pixels in the core.
+    confused_area : int
+        The part of that in which stars too faint to fit, and not the noise, set the limit.
     n_sources : int
         How many peaks of the core were strong enough to be taken out.
     calibration : Calibration
@@ -83,6 +85,7 @@ class Findings:
     beaten: NDArray
     maps: Maps | None
     measure: Callable[[NDArray], NDArray] | None = None
+    confused_area: int = 0
 
 
 def margin(model: Model) -> int:
@@ -135,7 +138,7 @@ def search(
     wanted = _in_core(peaks, frame, SEAM_TOLERANCE * model.profile.fwhm) & (peaks["snr"] > -np.inf)
     return Findings(
         finished(peaks.compress(wanted & (peaks["snr"] >= min(least, SOURCE_LEVEL)))),
-        int(np.count_nonzero(~fit.bad[frame.core])),
+        area := int(np.count_nonzero(~fit.bad[frame.core])),
         int(np.count_nonzero(inside & (peaks["snr"] >= SOURCE_LEVEL))),
         calibration.for_parts(),
         np.zeros(0, peak_dtype(model)) if forced is None else finished(forced_peaks(fit, forced)),
@@ -143,6 +146,7 @@ def search(
         finished(peaks.compress(inside & (peaks["rival"] != NONE) & (peaks["bare_snr"] >= least))),
         _maps(fit, roughness, floor) if maps else None,
         partial(_held, fit, roughness) if keep_fit else None,
+        int(area * fit.background.confused_share()),
     )
 
 

@@ -40,7 +40,11 @@ def subtracted():
         sky = add_sources_to_map(empty.map, places, 20 * u.Jy, **told)
         inspection = HealpixFinder(**told).inspect(sky, galactic_cut=58 * u.deg)
         left = trials.left_of_peaks(inspection.subtracted, sky, empty.map, places, 1 * u.deg)
-        row(f"20 Jy at {channel} GHz, nside 256: left", f"{np.median(left):.1%}", f"{left.max():.1%}")
+        row(
+            f"20 Jy at {channel} GHz, nside 256: left",
+            f"{np.median(left):.1%}",
+            f"{left.max():.1%}",
+        )
 
 
 def wmap():

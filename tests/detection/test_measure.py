@@ -112,7 +112,9 @@ def test_fixed_apertures_agree_with_photutils(uneven_stars):
         theirs = aperture_photometry(image, CircularAperture(positions(table), radius))
         ours = table[f"aperture_flux_{n}"]
         np.testing.assert_allclose(ours, theirs["aperture_sum"], rtol=0.015)
-        assert np.median(ours) * table.meta[f"aperture_correction_{n}"] == pytest.approx(1e4, rel=0.02)
+        assert np.median(ours) * table.meta[f"aperture_correction_{n}"] == pytest.approx(
+            1e4, rel=0.02
+        )
         assert np.median(table[f"aperture_flux_err_{n}"]) == pytest.approx(1.77 * radius, rel=0.2)
 
 
@@ -121,7 +123,9 @@ def test_a_size_tells_stars_from_galaxies():
     places = star_grid(700, 30, rng)
     image = add_sources(rng.normal(size=(700, 700)), *places[::8].T, 20, 3.9)
     stars = np.delete(places, np.s_[::8], axis=0)
-    table = NeymanPearsonFinder(fwhm=3)(add_sources(image, *stars.T, rng.uniform(5, 100, len(stars)), 3))
+    table = NeymanPearsonFinder(fwhm=3)(
+        add_sources(image, *stars.T, rng.uniform(5, 100, len(stars)), 3)
+    )
     is_star = distances(positions(table), stars) < 1
     assert_unit_normal(np.array((table["relative_size"] - 1) / table["relative_size_err"])[is_star])
     assert np.median(table["relative_size"][~is_star]) == pytest.approx(1.3, abs=0.03)

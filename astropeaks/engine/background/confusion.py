@@ -76,7 +76,9 @@ def whiteness(frame: Frame) -> float:
     if not len(stamps):
         return 0.0
     lines = np.array([[1, -1, 0], [1, -2, 1]]) / np.sqrt([[2], [6]])
-    first, second = np.percentile(np.abs(np.einsum("nij,ki,kj->kn", stamps, lines, lines)), 60, axis=1)
+    first, second = np.percentile(
+        np.abs(np.einsum("nij,ki,kj->kn", stamps, lines, lines)), 60, axis=1
+    )
     return float(second / (first + 1e-30)) ** 2
 
 

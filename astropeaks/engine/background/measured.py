@@ -24,8 +24,8 @@ from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
-from astropeaks.numerics.stamps import paint_discs
 from astropeaks.numerics.shrinkage import ramp
+from astropeaks.numerics.stamps import paint_discs
 
 # The noise has few peaks above this S/N. In a crowd that is not yet fitted, one star in so many is.
 _CLEAR, _UNSEEN = 4.5, 4.0
@@ -63,11 +63,14 @@ class Background:
         Those stars.
     weights : LocalWeights or None
         The detector, where structure makes it differ from the filter. Both noises allow for it.
+    factor : ndarray or float
+        By which they do.
     """
 
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
         self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
+        self._detector_variance = np.zeros(frame.mesh.shape)
         self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame)
         self._countable = ramp(self._whiteness, *_SMOOTHED) * model.detector
         self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
@@ -79,7 +82,7 @@ class Background:
         self._gauge = gauge_for(self.frame, model, filter_)
         self._trusted = (~self._gauge.unreliable).view(np.uint8)
         self.weights: LocalWeights | None = None
-        self._factor: NDArray | np.float32 = np.float32(1)
+        self.factor: NDArray | np.float32 = np.float32(1)
         self._first: Noise | None = None
         self._last: Noise | None = None
 
@@ -113,7 +116,9 @@ class Background:
         noise = self._first = self._last = self._gauge.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
         y, x = np.divmod(peaks, filtered.shape[1])
-        self.count_faint_stars(filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._countable)
+        self.count_faint_stars(
+            filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._countable
+        )
         images = residual, np.zeros_like(residual), noise.map
         self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
 
@@ -149,11 +154,11 @@ class Background:
         noise = self._last = gauge.refine(self._last, field, weights)
         self._trusted = trusted
         self.count_faint_stars(filtered, sources)
-        images = residual, light, self.noise / self._factor
+        images = residual, light, self.noise / self.factor
         self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
-        self._factor = np.float32(1) if local is None else local.noise_factor(noise.map)
+        self.factor = np.float32(1) if local is None else local.noise_factor(noise.map)
         if local is not None:
-            self.noise, self.confused = self.noise * self._factor, self.confused * self._factor
+            self.noise, self.confused = self.noise * self.factor, self.confused * self.factor
 
     def detect(self, filtered: NDArray) -> NDArray:
         """Return the amplitudes that the local weights make of a filtered image."""
@@ -162,6 +167,18 @@ class Background:
     def crowding_at(self, places: NDArray) -> NDArray:
         """Return from 0 to 1 how crowded the field is at places x + iy."""
         return self.frame.mesh.at(self.faint_stars.crowding, places.real, places.imag)
+
+    def confused_share(self) -> float:
+        """Return the share of the frame where unfitted stars add more variance than the noise."""
+        mesh, weight = self.frame.mesh, self.frame.cell_share
+        if self._last is None or not self.faint_stars.counted.any():
+            return 0.0
+        unseen = (
+            mesh.centres(self.confused) ** 2 + self.filter.source_power * self.faint_stars.merged
+        )
+        return float(
+            np.sum(weight * (unseen > 2 * self._detector_variance)) / max(weight.sum(), 1e-9)
+        )
 
     def pull_at(self, places: NDArray) -> NDArray:
         """Return the rms of what structure adds to the filter alone, at places x + iy."""
@@ -190,6 +207,7 @@ class Background:
     def final_noise(self) -> NDArray:
         """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""
         noise, counted = self.noise.copy(), self.faint_stars.counted
+        self._detector_variance = self.frame.mesh.centres(noise) ** 2
         if counted.any():
             unfitted = self.frame.mesh.interpolate(UNABSORBED * self.filter.source_power * counted)
             noise = np.sqrt(np.maximum(noise**2, self.confused**2 - unfitted))
@@ -200,7 +218,11 @@ class Background:
         """Return the rms of a pixel at places x + iy, without the slope of the sky about them."""
         frame, x, y = self.frame, places.real, places.imag
         rms = frame.mesh.at(frame.local_noise, x, y)
-        if self._last is None or not frame.noisy or rms.max(initial=0) < 1.3 * frame.local_noise.min():
+        if (
+            self._last is None
+            or not frame.noisy
+            or rms.max(initial=0) < 1.3 * frame.local_noise.min()
+        ):
             return rms
         mesh = self._last.mesh
         variance = fine_variance(residual, light, self.confused, frame.bad, mesh, self.filter)

@@ -105,7 +105,12 @@ class LocalWeights:
 
 
 def local_weights(
-    filtered: NDArray, noise: NDArray, frame: Frame, channels: Channels, fwhm: float, starry: NDArray
+    filtered: NDArray,
+    noise: NDArray,
+    frame: Frame,
+    channels: Channels,
+    fwhm: float,
+    starry: NDArray,
 ) -> LocalWeights | None:
     """Measure the weights in a filtered residual, or return None if the filter alone is best.
 
@@ -119,7 +124,9 @@ def local_weights(
     loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
     is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
-    cells = np.flatnonzero(((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole)
+    cells = np.flatnonzero(
+        ((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole
+    )
     quiet = np.percentile(frame.mesh.centres(noise), 10)
     covariance = np.empty((4, 4, len(cells)))
     covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:10, cells] / sums[-1, cells]
@@ -127,7 +134,7 @@ def local_weights(
     rows, columns = np.divmod(cells, mesh.shape[1])
     stars = frame.mesh.at(starry, mesh.columns[columns] + cell / 2, mesh.rows[rows] + cell / 2)
     share = np.maximum(ramp(gain, *_GAIN), ramp(sums[10, cells] / sums[-1, cells], *_DEEP_SHARE))
-    share *= (1 - ramp(stars, *_STARRY))
+    share *= 1 - ramp(stars, *_STARRY)
     if not (kept := np.flatnonzero(share)).size:
         return None
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
@@ -155,11 +162,14 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
     return weights, plain / np.maximum(covariance[0, 0], 1e-7 * plain)
 
 
-def _ring_sums(filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels) -> tuple[NDArray, NDArray]:
+def _ring_sums(
+    filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels
+) -> tuple[NDArray, NDArray]:
     """Return each ring's ten products and counts of deep and good pixels; each cell's good share."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
-    _sum_products(filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
+    _sum_products(
+        filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
     )
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])

@@ -27,32 +27,33 @@ _UNCONFIRMED = 0.55
 
 
 class Cosmics(NamedTuple):
-    """Which of some peaks are cosmic rays, and the flat indices of the pixels to mask."""
+    """The χ² by which each of some peaks is a cosmic ray, or 0, and the flat indices to mask."""
 
-    is_hit: NDArray
+    evidence: NDArray
     pixels: NDArray
 
 
 def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     """Test a list of peaks, of which some are subtracted, and the pixels on those."""
-    is_hit, profile = np.zeros(len(peaks), bool), fit.model.profile
+    excess, profile = np.zeros(len(peaks)), fit.model.profile
     if not (fit.model.rivals and fit.model.artefacts and fit.model.detector and len(peaks)):
-        return Cosmics(is_hit, np.zeros(0, np.intp))
+        return Cosmics(excess, np.zeros(0, np.intp))
     shoulders = hits.shoulders_of(central_stamp(profile, 1))
     shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.drift) ** -2
     shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
     half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
     is_sharp, some = _suspects(fit, peaks, is_fitted, shoulders, half)
     if not len(some):
-        return Cosmics(is_hit, np.zeros(0, np.intp))
+        return Cosmics(excess, np.zeros(0, np.intp))
     cutouts, odds = _cut_out(fit, peaks[some], is_fitted[some], half), fit.odds
     sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
     tested = Cutouts(*(part[sharp] for part in cutouts))
     struck = hits.pixels_of_hits(tested, shoulders)
-    wins = (hits.hit_evidence(tested, fit.model.width_error) > odds) & struck.any(axis=(1, 2))
+    as_hit = np.maximum(hits.hit_evidence(tested, fit.model.width_error) - odds, 0)
+    wins = (as_hit > 0) & struck.any(axis=(1, 2))
     # Even if it is a hit, or its brightest pixels alone would be masked, and the rest be stars.
     evidence, lines = track_evidence(tested, profile.widths[1], odds)
-    is_hit[some[sharp]] = wins | (evidence > 0)
+    excess[some[sharp]] = np.maximum(as_hit * wins, evidence)
     masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm, fit.model.width_error)
     masked[sharp[wins]] = struck[wins]
     stamp, row, column = np.nonzero(masked)
@@ -61,7 +62,7 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
         along = pixels_of_tracks(fit.residual + fit.light, middles[sharp[tracks]], lines[tracks])
         places = np.r_[places, along]
     pixels = (np.floor(axis + 0.5).astype(np.intp) for axis in (places.imag, places.real))
-    return Cosmics(is_hit, np.ravel_multi_index(tuple(pixels), fit.bad.shape, mode="clip"))
+    return Cosmics(excess, np.ravel_multi_index(tuple(pixels), fit.bad.shape, mode="clip"))
 
 
 def odds_of(n_stars: int, n_hits: int) -> float:

@@ -36,6 +36,8 @@ class Fit:
     sources, saturated, hits : ndarray, shape (n, 3)
         The amplitude, x and y of the fitted points, of the saturated stars, which are subtracted
         but not fitted, and of the peaks that were cosmic rays.
+    hit_evidence : ndarray
+        The χ² by which each of `hits` beat a star.
     refused : ndarray, shape (n, 3)
         The S/N, x and y of the peaks that this model has tried and not taken.
     n_tested : int
@@ -62,7 +64,7 @@ class Fit:
         self.light = self.plain = np.zeros(frame.data.shape, np.float32)
         self._detected: NDArray | None = None
         self.sources = self.hits = np.zeros((0, 3))
-        self.rounds, self.odds = 0, _FIRST_ODDS
+        self.rounds, self.odds, self.hit_evidence = 0, _FIRST_ODDS, np.zeros(0)
         # The pixels of the cosmic rays, and what they held.
         self._struck, self._charges = np.zeros(0, np.intp), np.zeros(0, np.float32)
         self.background = Background(frame, model, filter_)
@@ -85,7 +87,11 @@ class Fit:
         fit.frame = fit.background.frame = replace(self.frame, core=frame.core)
         fit.residual, fit.bad, fit.hits = self.residual.copy(), self.frame.bad, np.zeros((0, 3))
         fit.residual.flat[self._struck] = self._charges - self.light.flat[self._struck]
-        fit._struck, fit._charges = self._struck[:0], self._charges[:0]
+        fit._struck, fit._charges, fit.hit_evidence = (
+            self._struck[:0],
+            self._charges[:0],
+            np.zeros(0),
+        )
         if model.profile is not self.model.profile:
             offsets = np.arange(-self.template.shape.half, self.template.shape.half + 1.0)
             old, new = (m.profile.on_grid(offsets, offsets).ravel() for m in (self.model, model))
@@ -155,10 +161,11 @@ class Fit:
         self.background.measure_noise(self.plain, self.residual, self.light, sources, sizes)
         self._detected = None
 
-    def mask_hits(self, hits: NDArray, pixels: NDArray) -> None:
+    def mask_hits(self, hits: NDArray, evidence: NDArray, pixels: NDArray) -> None:
         """Record some cosmic rays, and mask their pixels, which are given by flat indices."""
         pixels = np.unique(pixels[~self.bad.flat[pixels]])
         self.hits, self._struck = np.concatenate([self.hits, hits]), np.r_[self._struck, pixels]
+        self.hit_evidence = np.r_[self.hit_evidence, evidence]
         self._charges = np.r_[self._charges, self.residual.flat[pixels] + self.light.flat[pixels]]
         self.bad = self.bad.copy() if self.bad is self.frame.bad else self.bad
         self.bad.flat[pixels], self.residual.flat[pixels] = True, 0.0
@@ -180,8 +187,8 @@ class Fit:
         if self.tops is None:
             return points
         (size, error), each = self.tops.errors(profile), np.ones(len(self.saturated))
-        place, strength = places_of(self.saturated), 2 * self.tops.ceiling * each
-        stars = Neighbours(place, self.saturated[:, 0], size, error * each, strength, each > 0)
+        place, strength = places_of(self.saturated), 2 * self.tops.ceiling
+        stars = Neighbours(place, self.saturated[:, 0], size, error, strength, each > 0)
         return points.joined(stars)
 
     def surroundings(self, peaks: NDArray, neighbours: Neighbours) -> Surroundings:

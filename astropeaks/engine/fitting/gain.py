@@ -61,5 +61,3 @@ def _roughness(fit: Fit, most: int) -> NDArray:
     mixed = fit.residual[square] @ [0.5, -0.5, -0.5, 0.5]
     mean = np.maximum(light[square].mean(axis=1), 0)
     return np.array([mean, rms[y, x], mixed])[:, ~fit.bad[square].any(axis=1) & (rms[y, x] > 0)]
-
-

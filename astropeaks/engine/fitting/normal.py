@@ -115,7 +115,9 @@ def _weighted_rows(pixels: Pixels, template: Template, sources: NDArray) -> tupl
     room, places = np.zeros((3, rows.shape[-1]), np.float32), np.ascontiguousarray(sources[:, 1:])
     weights = template.terms(sources)
     photons = pixels.photons + pixels.misfit * np.abs(sources[:, 0])
-    _linearise(*pixels[:4], photons, shape.unit, shape.table, shape.half, weights, places, room, rows, sums)
+    _linearise(
+        *pixels[:4], photons, shape.unit, shape.table, shape.half, weights, places, room, rows, sums
+    )
     return rows, sums
 
 

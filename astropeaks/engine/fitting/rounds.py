@@ -89,12 +89,12 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     sources = np.concatenate([fit.sources, peaks])
     if not len(sources):
         return 0
-    is_new, is_hit = np.arange(len(sources)) >= len(fit.sources), np.zeros(len(sources), bool)
-    is_hit[fit.n_tested :], pixels = find_cosmics(
-        fit, sources[fit.n_tested :], ~is_new[fit.n_tested :]
-    )
+    is_new, untested = np.arange(len(sources)) >= len(fit.sources), slice(fit.n_tested, None)
+    evidence = np.zeros(len(sources))
+    evidence[untested], pixels = find_cosmics(fit, sources[untested], ~is_new[untested])
+    is_hit = evidence > 0
     if len(pixels):
-        fit.mask_hits(sources[is_hit], pixels)
+        fit.mask_hits(sources[is_hit], evidence[is_hit], pixels)
     white = fit.template.whitened(fit.residual)
     white = white.copy() if white is fit.residual else white
     solver = Solver(fit.pixels(white), fit.template, fit.model.psf_error, fit.bounds)
@@ -183,7 +183,9 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     # What was tried before, and is still there, is tried again only once it has grown. In a crowd
     # its neighbours have changed meanwhile, and it gets another chance.
     peak, tried, _ = pairs_within(places[kept] + 1e-9, _SAME * fwhm, places_of(fit.refused))
-    needed_again = _GROWN * fit.refused[tried, 0] * (1 - fit.background.crowding_at(places[kept][peak]))
+    needed_again = (
+        _GROWN * fit.refused[tried, 0] * (1 - fit.background.crowding_at(places[kept][peak]))
+    )
     kept = np.delete(kept, peak[snr[kept][peak] < needed_again])
     fit.refused = np.concatenate([fit.refused, np.column_stack([snr, peaks[:, 1:]])[kept]])
     return peaks[kept], levels[kept], needed[kept]

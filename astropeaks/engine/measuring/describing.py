@@ -65,7 +65,9 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
         fit.model.profile.area / peak,
     )
     peaks["noise"] = plain / gain * to_data
-    peaks["pixel_noise"] = fit.background.pixel_noise_at(fit.residual, fit.light, x + 1j * y) * frame.scale
+    peaks["pixel_noise"] = (
+        fit.background.pixel_noise_at(fit.residual, fit.light, x + 1j * y) * frame.scale
+    )
     peaks["bare_snr"] = readings["detector"] * gain / plain
     peaks["snr"] = np.where(readings["lost"] > 0, -np.inf, height / error)
     peaks["nu"] = (readings["height"] - readings["rival_height"]) / error / filter_.height_noise
@@ -134,7 +136,9 @@ def _add_photometry(peaks: NDArray, rows: NDArray, fit: Fit, sums: NDArray, nois
         peaks["apertures"][rows, n] = np.column_stack([flux, error]) * scale
 
 
-def _correct_fluxes(peaks: NDArray, fit: Fit, every: NDArray, rows: NDArray, pieces: Pieces) -> None:
+def _correct_fluxes(
+    peaks: NDArray, fit: Fit, every: NDArray, rows: NDArray, pieces: Pieces
+) -> None:
     fitted = np.flatnonzero(every["subtracted"][rows[rows < len(fit.sources)]])
     if len(fitted):
         own = every[: len(fit.sources)]

@@ -14,10 +14,10 @@ from astropeaks.engine.measuring.readings import places_read
 from astropeaks.engine.rivals.blends import (
     LEAST_CREST,
     Points,
-    are_pieces,
     asymmetry,
     crests_of,
     hosts_of,
+    piece_evidence,
     roots_of,
     summits_of,
 )
@@ -63,11 +63,17 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     host, is_plateau = _hosts(fit, peaks, points, readings["amplitude_cost"][judged])
     parent = np.full(len(readings), -1)
     parent[judged] = host
-    lost, root = parent >= 0, roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources]))
+    lost, root = (
+        parent >= 0,
+        roots_of(np.where(parent[sources] < 0, np.arange(len(sources)), parent[sources])),
+    )
     if lost[sources].any():
         chi2 = asymmetry(points, root, fit.filtered, fit.filter.source_hessian)
-        lost[sources] = are_pieces(points, root, chi2, fit.filter.fwhm, fit.model.psf_error)
-    pieces = _shares(readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources))
+        evidence = piece_evidence(points, root, chi2, fit.filter.fwhm, fit.model.psf_error)
+        lost[sources], readings["evidence"][sources] = evidence > 0, np.maximum(evidence, 0)
+    pieces = _shares(
+        readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
+    )
     lost[judged[is_plateau]] = True
     readings["lost"][lost], readings["rival"][lost] = 1, BLEND
     joined = Pieces(*(part[pieces.share > 0] for part in pieces))
@@ -83,14 +89,21 @@ def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDA
     fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
     host, is_shoulder = hosts_of(peaks, sources, fwhm, filter_.metric)
     merged = fit.frame.mesh.at(fit.background.faint_stars.merged, place.real, place.imag)
-    confusion = cost * (nearest(fit.background.confused, place) ** 2 + filter_.source_power * merged)
+    confusion = cost * (
+        nearest(fit.background.confused, place) ** 2 + filter_.source_power * merged
+    )
     is_plateau = (peaks.amplitude**2 < _CLEAR_OF_CONFUSION**2 * confusion) & (merged > 0)
     is_plateau &= (host < 0) | (np.abs(place - sources.place[host]) > _COMPANION * filter_.fwhm)
-    lacks_crest, tested = np.zeros(len(host), bool), np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau)
+    lacks_crest, tested = (
+        np.zeros(len(host), bool),
+        np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau),
+    )
     # Only a detector's own pixels are quiet enough to show a summit without the filter.
     if fit.model.artefacts and len(tested):
         some = Points(*(part[tested] for part in peaks))
-        lacks_crest[tested] = crests_of(fit.residual + fit.light, some, fit.model.profile) < LEAST_CREST
+        lacks_crest[tested] = (
+            crests_of(fit.residual + fit.light, some, fit.model.profile) < LEAST_CREST
+        )
     is_plateau &= lacks_crest & (peaks.snr > _CLEAR_OF_CONFUSION + 1)
     return np.where(is_shoulder | lacks_crest, host, -1), is_plateau
 

@@ -1,11 +1,14 @@
 """Gather a fit's sources and the peaks that it leaves, and put each to its rivals."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.partial import touch_gap
 from astropeaks.engine.fitting.cosmics import find_cosmics
 from astropeaks.engine.fitting.fit import Fit
+from astropeaks.engine.fitting.rounds import SOURCE_LEVEL
 from astropeaks.engine.flags import Flag
 from astropeaks.engine.measuring.describing import depth_of, describe, detection_error
 from astropeaks.engine.measuring.joining import NO_PIECES, Pieces, lose_pieces
@@ -15,11 +18,13 @@ from astropeaks.engine.measuring.readings import (
     read_fitted,
     read_pixels,
     read_residual,
+    read_structure,
     read_unfitted,
 )
 from astropeaks.engine.measuring.record import blank
 from astropeaks.engine.rivals.contest import judge, misfit_of
-from astropeaks.engine.rivals.names import HIT
+from astropeaks.engine.rivals.names import HIT, STRUCTURE, TRAIL
+from astropeaks.engine.rivals.trails import trail
 from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.neighbours import pairs_within
 
@@ -49,10 +54,11 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     fitted, saturated = read_fitted(fit, white), read_unfitted(fit, fit.saturated)
     saturated["subtracted"], hits = fit.saturated[:, 0], read_unfitted(fit, fit.hits)
     saturated["height"] = fit.tops.ceiling if fit.tops else 0.0
-    hits["lost"], hits["rival"] = 1, HIT
+    hits["lost"], hits["rival"], hits["evidence"] = 1, HIT, fit.hit_evidence
     has_noise = frame.noisy or frame.error is not None
     left = [_without_cosmics(fit, read_residual(fit, floor, sign)) for sign in signs if has_noise]
-    readings = np.concatenate([fitted, saturated, hits, *left])
+    structure = [_structure(fit, floor, sign) for sign in signs if fit.background.weights]
+    readings = np.concatenate([fitted, saturated, hits, *left, *structure])
     is_saturated = np.zeros(len(readings), bool)
     is_saturated[len(fitted) : len(fitted) + len(saturated)] = True
     _lose_struck(fit, readings[: len(fitted)])
@@ -63,8 +69,19 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     rows = np.flatnonzero(wanted & (depth_of(readings, frame) >= -0.5))
     peaks = describe(fit, white, readings, rows, pieces)
     # A piece is not counted as lost if it would have been too faint anyway.
-    is_piece = (readings["lost"] > 0) & (readings["rival"] != HIT)
+    is_piece = (readings["lost"] > 0) & (snr > 0)
     peaks["bare_snr"] = np.where(is_piece[rows], snr[rows], peaks["bare_snr"])
+    if structure:
+        own = rows >= len(readings) - sum(map(len, structure))
+        factor = nearest(fit.background.factor, places_read(readings)[rows[own]])
+        peaks["bare_snr"][own], peaks["noise"][own] = (
+            peaks["bare_snr"][own] * factor,
+            peaks["noise"][own] / factor,
+        )
+    explained = peaks["bare_snr"] ** 2 - np.maximum(peaks["snr"], 0) ** 2
+    peaks["evidence"] = np.minimum(
+        np.where(readings["evidence"][rows] > 0, readings["evidence"][rows], explained), 1e30
+    )
     peaks["flags"] |= _are_blended(fit, readings, pieces)[rows] * Flag.BLENDED
     if fit.model.both_signs:
         peaks["flags"] |= _are_dipoles(fit, readings)[rows] * Flag.DIPOLE
@@ -116,10 +133,23 @@ def forced_peaks(fit: Fit, pixels: NDArray) -> NDArray:
     return peaks
 
 
+def _structure(fit: Fit, floor: float, sign: float) -> NDArray:
+    """Return the peaks that the local weights have taken away. Those on a ridge are a trail's."""
+    readings = read_structure(fit, max(floor, SOURCE_LEVEL), sign)
+    around = fit.surroundings(as_sources(readings), fit.neighbours().take(np.zeros(0, int)))
+    quiet = around.noise / nearest(fit.background.factor, around.place)
+    ridge = trail(replace(around, filtered=fit.plain, noise=quiet)).height
+    readings["lost"], readings["rival"] = 1, np.where(ridge > around.height / 2, TRAIL, STRUCTURE)
+    return readings
+
+
 def _lose_struck(fit: Fit, readings: NDArray) -> None:
     """Give up to the cosmic rays the fitted sources whose pixels they have taken."""
     some = np.flatnonzero(readings["seen"] < _LEAST_COVERAGE)
-    struck = some[~nearest(fit.frame.bad, places_read(readings)[some]) & nearest(fit.bad, places_read(readings)[some])]
+    struck = some[
+        ~nearest(fit.frame.bad, places_read(readings)[some])
+        & nearest(fit.bad, places_read(readings)[some])
+    ]
     readings["lost"][struck], readings["rival"][struck], readings["seen"][struck] = 1, HIT, 1.0
 
 
@@ -127,7 +157,10 @@ def _without_cosmics(fit: Fit, readings: NDArray) -> NDArray:
     """Mark the faint cosmic rays among unfitted peaks, which are not worth masking."""
     noise = nearest(fit.background.noise, places_read(readings))
     some = np.flatnonzero(readings["detector"] > _LEAST_JUDGED * noise)
-    hits = some[find_cosmics(fit, as_sources(readings)[some], np.zeros(len(some), bool)).is_hit]
+    readings["evidence"][some] = find_cosmics(
+        fit, as_sources(readings)[some], np.zeros(len(some), bool)
+    )[0]
+    hits = readings["evidence"] > 0
     readings["lost"][hits], readings["rival"][hits] = 1, HIT
     return readings
 

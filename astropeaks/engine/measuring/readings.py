@@ -10,6 +10,7 @@ from astropeaks.engine.fitting.normal import normal_equations
 from astropeaks.engine.fitting.rounds import coverage
 from astropeaks.engine.measuring.ideal import local_scales
 from astropeaks.numerics.interpolation import find_extrema, nearest, summits
+from astropeaks.numerics.neighbours import pairs_within
 from astropeaks.numerics.stamps import paint_discs
 
 # Positions are pixels of the padded arrays. Heights and shapes are times `sign`.
@@ -29,6 +30,7 @@ READING = np.dtype(
             "photons",  # the variance from its neighbours' light
             *("rival_height", "rival_variance", "misfit", "rival"),  # see `Verdict`
             "lost",  # 1 if it is nothing but its rival
+            "evidence",  # the χ² by which that has won, if it is known
         )
     ]
 )
@@ -133,6 +135,16 @@ def read_residual(fit: Fit, floor: float, sign: float) -> NDArray:
     return readings.compress(
         readings["detector"] * np.sqrt(readings["seen"]) >= min(floor, 1e30) * noise
     )
+
+
+def read_structure(fit: Fit, floor: float, sign: float) -> NDArray:
+    """Measure the peaks that the filter alone would find, and that the local weights take away."""
+    plain, quiet = sign * fit.plain, fit.background.noise / fit.background.factor
+    seeds = find_extrema(plain, quiet, floor, -np.inf)
+    y, x = np.divmod(seeds, plain.shape[1])
+    is_gone = sign * fit.filtered.flat[seeds] < floor * fit.background.noise.flat[seeds]
+    is_gone[pairs_within(x + 1j * y, fit.filter.fwhm, places_of(fit.sources)).centre] = False
+    return _read(fit, summits(plain, x[is_gone], y[is_gone], 1.0), sign)
 
 
 def read_pixels(fit: Fit, columns: NDArray, rows: NDArray) -> NDArray:

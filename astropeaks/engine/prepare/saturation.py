@@ -8,9 +8,11 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from astropeaks.engine.model import Model
+from astropeaks.engine.prepare.craters import find_craters
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.moments import match_ellipses
 from astropeaks.numerics.regions import Regions, widen
+from astropeaks.numerics.stamps import paint_discs
 
 # The ceiling varies by this much over a chip, once it has been flat-fielded.
 _CEILING = 0.8
@@ -59,8 +61,8 @@ class Tops(NamedTuple):
     x: NDArray
     y: NDArray
     radius: NDArray
-    ceiling: float
-    edge: float  # the light at the rim of a top
+    ceiling: NDArray
+    edge: NDArray  # the light at the rim
     mask: NDArray
 
     def amplitudes(self, profile: Profile) -> NDArray:
@@ -70,7 +72,7 @@ class Tops(NamedTuple):
         rim = np.maximum(np.interp(self.radius, radii, np.mean(axes, axis=0)), 1e-12)
         return np.clip(self.edge / rim, self.ceiling, _MOST_OVERFLOW * self.ceiling)
 
-    def errors(self, profile: Profile) -> tuple[NDArray, float]:
+    def errors(self, profile: Profile) -> tuple[NDArray, NDArray]:
         """Return the scale on which each one's model error falls off, and its central rms."""
         return np.maximum(profile.widths[0], _ERROR_RADII * self.radius), _ERROR * self.ceiling
 
@@ -80,8 +82,24 @@ def find_tops(data: NDArray, noise: float, model: Model, level: float | None) ->
 
     The image is less a typical value of its sky, and so is `level`, at which it is said to saturate.
     """
+    tops = _clipped_tops(data, noise, model, level)
+    is_open = model.detector and model.rivals and (level is None or model.checks_saturation)
+    if (
+        tops is not None
+        or not is_open
+        or not len(craters := find_craters(data, noise, model.profile.fwhm))
+    ):
+        return tops
+    (x, y, radius, height), masked = craters.T, np.zeros(data.shape, bool)
+    paint_discs(masked, x, y, radius)
+    return Tops(x, y, radius, height, height / 2, masked)
+
+
+def _clipped_tops(data: NDArray, noise: float, model: Model, level: float | None) -> Tops | None:
     profile, highest = model.profile, float(data.max())
-    if model.polarity < 0 or (model.checks_saturation and not 0.9 < highest / (level or 1e-30) < 1.5):
+    if model.polarity < 0 or (
+        model.checks_saturation and not 0.9 < highest / (level or 1e-30) < 1.5
+    ):
         level = None
     ceiling = highest - _LIFT * noise if level is None else level
     if not _LEAST_SIGMA * noise <= ceiling < np.inf or (level is None and not model.detector):
@@ -110,7 +128,8 @@ def find_tops(data: NDArray, noise: float, model: Model, level: float | None) ->
         masked.flat[pixels[is_bleed]] = True
         masked = widen(masked, round(profile.fwhm))
     masked.flat[pixels] = True
-    return Tops(*_centred(data, discs, profile), ceiling, edge, masked)
+    levels = np.outer([ceiling, edge], np.ones(len(discs)))
+    return Tops(*_centred(data, discs, profile), levels[0], levels[1], masked)
 
 
 def _are_clipped(data: NDArray, tops: Regions, snr: float, least: float, profile: Profile) -> bool:
@@ -119,7 +138,9 @@ def _are_clipped(data: NDArray, tops: Regions, snr: float, least: float, profile
         return False
     largest = np.argsort(-tops.areas)[:_MOST_TRIED]
     cuts = [_cut_out(tops, n, profile, data.shape) for n in largest[tops.areas[largest] >= least]]
-    flat = sum(_is_flat(data[box], top) and _has_wings(data[box], top, profile) for box, top in cuts)
+    flat = sum(
+        _is_flat(data[box], top) and _has_wings(data[box], top, profile) for box, top in cuts
+    )
     return bool(flat >= max(len(cuts) / 2, 1 if snr > _CLEAR_SIGMA else _WITNESSES))
 
 
@@ -197,14 +218,16 @@ def _centres(data: NDArray, box: Box, top: NDArray) -> list[tuple[float, float, 
 
 def _on_bleed(data: NDArray, top: NDArray, depth: NDArray) -> complex | None:
     """Return where the wings of a star stand beside its bleed, or None for an even trail."""
-    if (is_row := np.ptp(np.nonzero(top)[1]) > np.ptp(np.nonzero(top)[0])):
+    if is_row := np.ptp(np.nonzero(top)[1]) > np.ptp(np.nonzero(top)[0]):
         data, top = data.T, top.T
     beside = widen(top, 2) & ~top
     rows = np.flatnonzero(top.any(axis=1))
     # The top is wider at the star, or else the light beside it is higher.
     light = (top * data[top].min() + beside * np.maximum(data, 0))[rows].sum(axis=1)
     light = ndimage.gaussian_filter1d(light, 1.0, mode="nearest") - np.median(light)
-    if len(rows) > 8 * depth.max() and light.max() < max(0.1 * data[top].min(), 5 * np.median(np.abs(light))):
+    if len(rows) > 8 * depth.max() and light.max() < max(
+        0.1 * data[top].min(), 5 * np.median(np.abs(light))
+    ):
         return None
     weights = np.maximum(light - light.max() / 2, 0) + 1e-30
     y = float(np.average(rows, weights=weights))

@@ -31,7 +31,9 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
     views = (image, bad), (image.T, bad.T)
     sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
     rms = np.float32(np.percentile(sample, 68) if sample.size else 0)
-    if not rms or not any(_has_chain(_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms)) for a, b in views):
+    if not rms or not any(
+        _has_chain(_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms)) for a, b in views
+    ):
         return
     along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
     jumps = np.maximum(along, across.T)
@@ -47,7 +49,9 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
 
 
 def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
-    sums, count = (ndimage.uniform_filter(part, side | 1, float) for part in (values * chosen, 1.0 * chosen))
+    sums, count = (
+        ndimage.uniform_filter(part, side | 1, float) for part in (values * chosen, 1.0 * chosen)
+    )
     return sums / np.maximum(count, 1e-4)
 
 
@@ -64,7 +68,7 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     is_partial = np.abs(near[:, :2]) * np.sign(shares) > least * 2 / 3
     jump = np.abs(rises[rows, at] + np.sum(near[:, :2] * is_partial, axis=1))
     near[:, :2] *= ~is_partial
-    is_jump = (np.abs(near).max(axis=1) < _FLAT * jump + least / 3)
+    is_jump = np.abs(near).max(axis=1) < _FLAT * jump + least / 3
     is_jump &= (shares.max(axis=1) <= 1) & (jump > least) & ~bad[rows, at] & ~bad[rows, at + 1]
     rows, at, jump = rows[is_jump], at[is_jump], jump[is_jump]
     heights[rows, at] = heights[rows, at + 1] = jump

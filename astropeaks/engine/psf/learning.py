@@ -260,7 +260,9 @@ def _variation(profile: ImageProfile, locus: Locus) -> Variation:
     steps = np.arange(-half, half + 1.0)
     u, v = np.moveaxis(matrices @ np.reshape(np.meshgrid(steps, steps), (2, -1)), 1, 0)
     stars = read_table(profile.image[far, far], u, v)[0] * np.linalg.det(matrices)[:, None]
-    changes = scale * (stars.reshape(-1, _PLACES, len(steps), len(steps)) - profile.image[near, near])
+    changes = scale * (
+        stars.reshape(-1, _PLACES, len(steps), len(steps)) - profile.image[near, near]
+    )
     changes *= np.clip((half - np.hypot(steps, steps[:, None])) / (0.25 * half), 0, 1)
     variation = Variation.of(changes.astype(np.float32), profile.oversampling, shape)
     return variation if locus.seam is None else _joined(variation, locus.seam)
@@ -268,7 +270,11 @@ def _variation(profile: ImageProfile, locus: Locus) -> Variation:
 
 def _joined(both: Variation, seam: Seam) -> Variation:
     """Return one variation on a finer grid, from the two sides' weights, one above the other."""
-    y, x = np.meshgrid(*(np.linspace(0, size - 1, _SEAM_PLACES) for size in both.shape), indexing="ij")
-    first, second = (replace(both, weights=w).at(x.ravel(), y.ravel()) for w in np.split(both.weights, 2))
+    y, x = np.meshgrid(
+        *(np.linspace(0, size - 1, _SEAM_PLACES) for size in both.shape), indexing="ij"
+    )
+    first, second = (
+        replace(both, weights=w).at(x.ravel(), y.ravel()) for w in np.split(both.weights, 2)
+    )
     weights = np.where(seam.side(x.ravel(), y.ravel())[:, None], second, first)
     return replace(both, weights=weights.reshape(*x.shape, -1))

@@ -147,7 +147,10 @@ def fitted_stars(fits: Sequence[Fit]) -> Candidates:
 
 
 def _fitted(fit: Fit, index: int, most: int) -> NDArray:
-    noise, profile = nearest(np.maximum(fit.background.noise, fit.background.confused), places_of(fit.sources)), fit.model.profile
+    noise, profile = (
+        nearest(np.maximum(fit.background.noise, fit.background.confused), places_of(fit.sources)),
+        fit.model.profile,
+    )
     snr = fit.sources[:, 0] / noise / max(fit.filter.plain_noise, 1)
     linear = _linearity(fit.sources[:, 0], fit.frame)
     entries = np.flatnonzero((snr > _SNR[0]) & (linear > 0))

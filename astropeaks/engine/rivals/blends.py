@@ -139,10 +139,13 @@ def asymmetry(sources: Points, root: NDArray, residual: NDArray, hessian: NDArra
     return chi2
 
 
-def are_pieces(
+def piece_evidence(
     sources: Points, root: NDArray, chi2: NDArray, fwhm: float, psf_error: float
 ) -> NDArray:
-    """Say which shoulders are likelier to be pieces of their `root` than stars beside it."""
+    """Return the evidence, as a χ², that each shoulder is a piece of its `root` and no star.
+
+    It is positive for those that are better left out of a catalogue.
+    """
     count, size = len(root), np.abs(sources.amplitude)
     is_shoulder = root != np.arange(count)
     summits, hosts = np.flatnonzero(~is_shoulder), root[is_shoulder]
@@ -160,7 +163,9 @@ def are_pieces(
     extended, as_star = extended * sparse[hosts], 2 * chance[hosts] * brighter[is_shoulder]
     # The PSF's error may be on one side only, but is faint.
     ratio = size[is_shoulder] / size[hosts] / psf_error
-    as_error = (psf_error / _MISSHAPEN) ** 3 * np.exp(-ratio / _ERROR_PIECE) * np.sqrt(sparse[hosts])
+    as_error = (
+        (psf_error / _MISSHAPEN) ** 3 * np.exp(-ratio / _ERROR_PIECE) * np.sqrt(sparse[hosts])
+    )
     is_real = as_star / (as_star + as_error)
     # The χ² has the heavy tails of Student's t with four degrees of freedom.
     as_star = as_star * (1 + chi2[is_shoulder] / 4) ** 2.5
@@ -169,8 +174,9 @@ def are_pieces(
     all_stars = np.exp(np.bincount(hosts, np.log(alone), count))[hosts]
     is_point = all_stars / (all_stars + extended * (1 - all_stars))
     is_real *= is_point + (1 - is_point) * alone
-    is_shoulder[is_shoulder] = is_real < _FALSE_ROW / (1 + _FALSE_ROW)
-    return is_shoulder
+    evidence = np.zeros(count)
+    evidence[is_shoulder] = 2 * np.log(_FALSE_ROW * (1 - is_real + 1e-12) / (is_real + 1e-12))
+    return evidence
 
 
 def _extended_share(shoulders: NDArray, expected: NDArray, weight: NDArray) -> float:

@@ -113,7 +113,9 @@ def pixels_of_hits(cutouts: Cutouts, shoulders: NDArray) -> NDArray:
     return struck | (is_high & (own < 2 * SPILL * beside))
 
 
-def pixels_on_stars(cutouts: Cutouts, shoulders: NDArray, fwhm: float, width_error: float) -> NDArray:
+def pixels_on_stars(
+    cutouts: Cutouts, shoulders: NDArray, fwhm: float, width_error: float
+) -> NDArray:
     """Return the pixels that stand out, up or down, as no companion or wing of a star can."""
     model = cutouts.amplitude[:, None, None].astype(np.float32) * cutouts.star
     off = cutouts.own - model
@@ -134,7 +136,9 @@ def pixels_on_stars(cutouts: Cutouts, shoulders: NDArray, fwhm: float, width_err
 
 
 @compiled
-def _costs(own: NDArray, error: NDArray, star: NDArray, unsure: NDArray, amplitudes: NDArray, out: NDArray) -> None:
+def _costs(
+    own: NDArray, error: NDArray, star: NDArray, unsure: NDArray, amplitudes: NDArray, out: NDArray
+) -> None:
     """Write the cost of the pixels, with a star of each amplitude and the cheapest set freed."""
     side = own.shape[1]
     for n in range(len(own)):

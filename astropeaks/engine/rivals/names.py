@@ -1,4 +1,4 @@
 """The rivals, by the numbers that the engine's peaks give them."""
 
-RIVALS = ("", "hit", "trail", "halo", "spike", "galaxy", "blend")
-NONE, HIT, TRAIL, HALO, SPIKE, GALAXY, BLEND = range(len(RIVALS))
+RIVALS = ("", "hit", "trail", "halo", "spike", "galaxy", "blend", "structure")
+NONE, HIT, TRAIL, HALO, SPIKE, GALAXY, BLEND, STRUCTURE = range(len(RIVALS))
