@@ -23,7 +23,7 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(16) / 16)
 _FLAT = 0.87
 
 # Wings fall as a power of the radius between these, and vary by this share about a circle.
-_SLOPES, _UNEVEN = (2.3, 5.5), 0.7
+_SLOPES, _UNEVEN = (2.0, 5.5), 0.9
 
 
 def find_craters(data: NDArray, noise: float, fwhm: float) -> NDArray:

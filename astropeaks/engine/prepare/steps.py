@@ -20,6 +20,9 @@ _FLAT = 0.3
 # An edge is at least so many pixels long, and is first sought along every so many rows and columns.
 _LONG, _SPARSE = 24, 6
 
+# A plateau is level for so many pixels beside its edge.
+_WIDE = 6
+
 # An edge is blurred if this share of the pixels along it is off once its plateau is gone.
 _BLURRED = 0.15
 
@@ -31,13 +34,12 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
     views = (image, bad), (image.T, bad.T)
     sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
     rms = np.float32(np.percentile(sample, 68) if sample.size else 0)
-    if not rms or not any(
-        _has_chain(_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms)) for a, b in views
-    ):
+    sparse = (_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms) for a, b in views)
+    if not rms or not any(_has_chain(jumps) for jumps in sparse):
         return
     along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
-    jumps = np.maximum(along, across.T)
-    if (found := _long_edges(jumps, _CLEAR * rms)).any():
+    jumps = np.maximum(np.abs(along), np.abs(across.T))
+    if (found := _long_edges(jumps, (along > 0) | (across.T > 0), _CLEAR * rms)).any():
         band = widen(~widen(~widen(found, 3), 3), 1) & ~bad
         # Means along the edge have none of the noise, and little of the stars, of one place.
         height, middle = (_mean_over(found, values, _LONG // 2) for values in (jumps, image))
@@ -58,7 +60,7 @@ def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
 def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     """Return the height of the jump that each pixel is beside, or else 0.
 
-    A jump may have a pixel or two partway up.
+    A jump may have a pixel or two partway up. It is negative unless both sides are plateaus.
     """
     rises, heights = np.diff(lines), np.zeros(lines.shape, np.float32)
     rows, at = np.divmod(np.flatnonzero(np.abs(rises) > 0.5 * least), rises.shape[1])
@@ -68,28 +70,42 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     is_partial = np.abs(near[:, :2]) * np.sign(shares) > least * 2 / 3
     jump = np.abs(rises[rows, at] + np.sum(near[:, :2] * is_partial, axis=1))
     near[:, :2] *= ~is_partial
-    is_jump = np.abs(near).max(axis=1) < _FLAT * jump + least / 3
+    is_jump = np.abs(near).max(axis=1) < _FLAT * np.abs(rises[rows, at]) + least / 3
     is_jump &= (shares.max(axis=1) <= 1) & (jump > least) & ~bad[rows, at] & ~bad[rows, at + 1]
     rows, at, jump = rows[is_jump], at[is_jump], jump[is_jump]
-    heights[rows, at] = heights[rows, at + 1] = jump
+    places = at[:, None, None] + [np.arange(-_WIDE - 1, -1), np.arange(3, _WIDE + 3)]
+    sides = lines[rows[:, None, None], places % lines.shape[1]]
+    is_wide = np.ptp(sides, axis=2).max(axis=1) < _FLAT * jump / 2 + least
+    is_wide &= np.abs(np.abs(np.diff(sides.mean(axis=2))[:, 0]) / jump - 1) < _FLAT
+    is_wide &= (at > _WIDE) & (at < lines.shape[1] - _WIDE - 2)
+    heights[rows, at] = heights[rows, at + 1] = np.where(is_wide, jump, -jump)
     return heights
 
 
 def _has_chain(jumps: NDArray) -> bool:
-    """Say whether several lines in turn have a jump at about the same place."""
-    found = jumps > 0
-    beside = ndimage.maximum_filter1d(found, 3 * _SPARSE + 1) if found.any() else found
-    return bool((beside[:-3] & found[1:-2] & beside[2:-1] & beside[3:]).any())
+    """Say whether several lines in turn have a like step at about the same place."""
+    rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
+    near = np.clip(at[:, None] + np.arange(-2 * _SPARSE, 2 * _SPARSE + 1), 0, jumps.shape[1] - 1)
+    lines = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, 5))
+    alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in lines]
+    return bool(np.all(alike, axis=0).any())
 
 
-def _long_edges(jumps: NDArray, clear: float) -> NDArray:
+def _long_edges(jumps: NDArray, is_wide: NDArray, clear: float) -> NDArray:
     """Return the pixels of the chains of jumps that are long and high."""
     found = jumps > 0
     labels, count = ndimage.label(widen(found, 1))
-    number, total = (np.bincount(labels[found], w, count + 1) for w in (None, jumps[found]))
+    number, total, wide = (
+        np.bincount(labels[found], w, count + 1) for w in (None, jumps[found], is_wide[found])
+    )
     boxes = ndimage.find_objects(labels)
     length = np.array([0, *(max(side.stop - side.start for side in box) for box in boxes)])
-    is_edge = (length >= _LONG) & (number >= 1.5 * length) & (total > clear * number)
+    is_edge = (
+        (length >= _LONG)
+        & (number >= 1.5 * length)
+        & (total > clear * number)
+        & (wide > 0.4 * number)
+    )
     return found & is_edge[labels]
 
 
