@@ -11,11 +11,11 @@ from astropeaks.numerics.linear import invert
 # A block's covariance allows for this many others, those most strongly coupled to it.
 _MOST_COUPLED = 3
 
-# Others with a smaller correlation change no variance by as much as a per cent.
-_LEAST_CORRELATION = 0.02
+# Others with a smaller correlation change no variance by more than a per cent.
+_LEAST_CORRELATION = 0.04
 
 # Conjugate gradients stop after so many steps, or when the χ² still to be gained is about this.
-_MOST_STEPS, _SOLVED = 12, 0.01
+_MOST_STEPS, _SOLVED = 8, 0.01
 
 
 class Blocks(NamedTuple):
@@ -31,7 +31,7 @@ class Blocks(NamedTuple):
     coupling: NDArray
 
     def covariances(self, correlation: NDArray) -> NDArray:
-        """Return the diagonal blocks of the inverse; `correlation` ranks the couplings."""
+        """Return the diagonal blocks of the inverse, with the couplings of most `correlation`."""
         out, size = np.empty_like(self.diagonal), 3 * (_MOST_COUPLED + 1)
         room = np.zeros((size + 1, size)), np.zeros(_MOST_COUPLED + 1, np.int64)
         _covariances(*self, np.abs(correlation), *room, out)

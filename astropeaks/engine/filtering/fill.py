@@ -42,7 +42,7 @@ def fill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: boo
     if gaps:
         _guess(image, frame, gaps)
     _mirror(image, frame)
-    if gaps > _FEW_GAPS or exact:
+    if exact or (gaps > _FEW_GAPS and filter_.steepness == 1):
         _relax(image, frame, filter_, model, _STEPS if exact else _FURTHER_STEPS)
 
 

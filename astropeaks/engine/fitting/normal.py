@@ -63,18 +63,17 @@ class Normal:
             own[self.pairs.centre] * own[self.pairs.point]
         )
 
-    @cached_property
-    def covariance(self) -> NDArray:
-        """Of each source's unknowns, with its neighbours free."""
-        return self.blocks.covariances(self.correlation)
+    def covariance(self, wanted: NDArray | None = None) -> NDArray:
+        """Return that of each source's unknowns. The neighbours of those `wanted` are free."""
+        free = 1 if wanted is None else wanted[self.pairs.centre]
+        return self.blocks.covariances(self.correlation * free)
 
-    @property
-    def detection_variance(self) -> NDArray:
-        """Of each amplitude where the source stands, with its neighbours free.
+    def detection_variance(self, covariance: NDArray) -> NDArray:
+        """Return that of each amplitude where the source stands, with its neighbours free.
 
         The square of the amplitude over this is the χ² that would be lost without the source.
         """
-        (aa, ax, ay), (_, xx, xy), (_, _, yy) = self.covariance.transpose(1, 2, 0)
+        (aa, ax, ay), (_, xx, xy), (_, _, yy) = covariance.transpose(1, 2, 0)
         explained = (ax**2 * yy - 2 * ax * ay * xy + ay**2 * xx) / (xx * yy - xy**2)
         return np.fmax(aa - explained, 1 / self.blocks.diagonal[:, 0, 0])
 

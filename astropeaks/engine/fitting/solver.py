@@ -17,11 +17,11 @@ from astropeaks.numerics.interpolation import nearest
 RESOLUTION = 0.45
 
 # Steps in one round; the next round goes on from there.
-_STEPS = 4
+_STEPS = 3
 
 # A step that gains less χ² than the first is not worth taking, and one that gains less than the
 # second leaves no such step to take.
-_SLIGHT, _LAST_STEP = 0.01, 1.0
+_SLIGHT, _LAST_STEP = 0.01, 4.0
 
 # Before its first step a companion is not yet in its place, and shows this share of its S/N.
 _FIRST_SHARE = 0.7
@@ -75,9 +75,10 @@ class Solver:
             held = own.snr == HELD
             normal = normal_equations(self.pixels, self.template, old, held)
             new, gain = self._stepped(old, normal, held)
-            snr = np.where(held, np.inf, self._snr(new, normal, own))
+            snr = np.full(len(old), np.inf)
             # The neighbours of a source that is dropped need one more step.
             if step < _STEPS - 1:
+                snr[~held] = self._snr(new, normal, own)[~held]
                 fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
                 needless = self._weakest(new, normal, snr, fails)
                 new[needless, 0], gain[needless] = 0.0, np.inf
@@ -119,8 +120,12 @@ class Solver:
         (one, other, distance), size = normal.pairs, np.abs(sources[:, 0])
         spread = 1 + (distance / self.template.shape.profile.widths[0]) ** 2
         misfit = np.bincount(one, (self.psf_error * size[other] / spread**2) ** 2, len(size))
-        variance = normal.detection_variance
-        variance = variance * (1 + misfit * normal.blocks.diagonal[:, 0, 0]) + bar.variance
+        alone = 1 / normal.blocks.diagonal[:, 0, 0] + misfit
+        overlap = np.minimum(np.bincount(one, np.abs(normal.correlation), len(size)), 0.9)
+        # No blend of so little overlap can bring the others down to their bar.
+        in_doubt = (size - bar.height) * (1 - overlap) ** 1.5 < bar.snr * np.sqrt(alone + bar.variance)
+        variance = normal.detection_variance(normal.covariance(in_doubt))
+        variance = variance * alone * normal.blocks.diagonal[:, 0, 0] + bar.variance
         # Without the source, a brighter neighbour would move farther than the linear model has it.
         ratio = size[one] / np.maximum(size[other], size[one] + 1e-300)
         shared = np.bincount(

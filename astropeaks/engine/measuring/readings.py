@@ -63,10 +63,11 @@ def read_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
         return readings
     held = np.arange(len(sources)) < n_held
     normal = normal_equations(fit.pixels(white), fit.template, sources, held)
+    covariance = normal.covariance()
     own, seen = np.einsum("npp->np", normal.blocks.diagonal), np.maximum(normal.coverage, 1e-6)
-    costs = np.maximum(np.einsum("npp->np", normal.covariance) * own / seen, 1.0)
+    costs = np.maximum(np.einsum("npp->np", covariance) * own / seen, 1.0)
     readings["amplitude_cost"], readings["x_cost"], readings["y_cost"] = costs.T
-    readings["detection_cost"] = normal.detection_variance * own[:, 0] / seen[:, 0]
+    readings["detection_cost"] = normal.detection_variance(covariance) * own[:, 0] / seen[:, 0]
     readings["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
     if fit.model.variation is None:
         readings["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))

@@ -13,7 +13,7 @@ from astropeaks.numerics.moments import match_ellipses
 
 # The image is summed in blocks of this many FWHM. So many of the highest are examined, if their
 # mean is above this many sigma of a pixel.
-_BLOCK, _MOST_TRIED, _BRIGHT = 1.5, 40, 100.0
+_BLOCK, _MOST_TRIED, _BRIGHT = 1.5, 16, 100.0
 
 # The light is read on circles of these radii, in FWHM. That of the disc lies between the next two.
 _RADII, _LEAST, _MOST = np.r_[0, 0.5 * 1.18 ** np.arange(22)], 1.4, 5.0
@@ -35,11 +35,11 @@ def find_craters(data: NDArray, noise: float, fwhm: float) -> NDArray:
     lines = data[: rows * side].reshape(rows, side, -1).sum(axis=1)
     blocks = np.ascontiguousarray(sum(lines[:, k : columns * side : side] for k in range(side)))
     seeds = find_extrema(blocks, np.full_like(blocks, noise * side**2), _BRIGHT, -np.inf)
-    # A star is no wider than a block, so the third brightest of its neighbours is dark.
-    beside = blocks.flat[seeds[:, None] + [-1, 1, -columns, columns]]
-    y, x = np.divmod(
-        seeds[np.argsort(-np.sort(beside)[:, 1], kind="stable")[:_MOST_TRIED]], columns
-    )
+    # A star is no wider than a block, and a crowd's light goes on for many.
+    steps = np.array([-1, 1, -columns, columns])
+    near, far = (np.sort(blocks.flat[seeds[:, None] + n * steps]) for n in (1, 4))
+    order = np.argsort(5 * far[:, 2] - near[:, 1], kind="stable")
+    y, x = np.divmod(seeds[order[:_MOST_TRIED]], columns)
     variance = (2 * _LEAST * fwhm / FWHM_PER_SIGMA) ** 2
     spots = match_ellipses(
         data, (x + 0.5) * side - 0.5, (y + 0.5) * side - 0.5, variance, _MOST * fwhm

@@ -85,7 +85,7 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
 def _has_chain(jumps: NDArray) -> bool:
     """Say whether several lines in turn have a like step at about the same place."""
     rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
-    near = np.clip(at[:, None] + np.arange(-2 * _SPARSE, 2 * _SPARSE + 1), 0, jumps.shape[1] - 1)
+    near = np.clip(at[:, None] + np.arange(-5 * _SPARSE, 5 * _SPARSE + 1), 0, jumps.shape[1] - 1)
     lines = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, 5))
     alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in lines]
     return bool(np.all(alike, axis=0).any())
