@@ -46,7 +46,7 @@ def as_places(positions: Any, wcs: Any) -> NDArray:
         positions = positions.value
     expected = "positions must be a SkyCoord, or x and y in pixels with the shape (n, 2)"
     try:
-        places = np.ma.filled(np.ma.array(positions, float, ndmin=2), np.nan)
+        places: NDArray = np.ma.filled(np.ma.array(positions, float, ndmin=2), np.nan)
     except (TypeError, ValueError):
         raise TypeError(f"{expected}, not this {type(positions).__name__}") from None
     if places.size and places.shape[1:] != (2,):

@@ -75,7 +75,7 @@ def _covariances(
                     for q in range(3):
                         value = diagonal[members[a], p, q] if a == b else 0.0
                         matrix[3 * a + p, 3 * b + q] = coupling[link, p, q] if link >= 0 else value
-        invert(matrix, 3 * count)
+        invert(matrix, int(3 * count))
         for p in range(3):
             for q in range(3):
                 out[n, p, q] = matrix[p, q]

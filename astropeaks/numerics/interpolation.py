@@ -1,5 +1,7 @@
 """The filtered image between its pixels: heights, slopes, curvatures and maxima."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
@@ -154,7 +156,7 @@ def find_extrema(image: NDArray, noise: NDArray, above: float, below: float) -> 
 
 
 @compiled
-def _mark_extrema(image: NDArray, noise: NDArray, high: float, low: float, marks: NDArray) -> None:
+def _mark_extrema(image: NDArray, noise: NDArray, high: Any, low: Any, marks: NDArray) -> None:
     one, two, first = np.uint64(1), np.uint64(2), np.uint64(RADIUS - 1)
     for y in range(RADIUS, image.shape[0] - RADIUS):
         for n in range(image.shape[1] - 2 * RADIUS):

@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.nddata import NDData
+from astropy.stats import mad_std
 from astropy.table import Table
 from scipy import ndimage
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.io import read_image
-from tests.engine import observed
-from tests.engine.experiments import distances, positions
+from astropeaks.simulation import add_sources
+from tests.engine import cameras, hubble, observed, series
+from tests.engine.experiments import distances, positions, star_grid
 
 
 @pytest.mark.parametrize(("name", "fwhm"), observed.FWHM.items())
@@ -68,3 +71,68 @@ def test_a_cut_out_whose_stars_give_no_profile(real_data):
     image = observed.load(real_data, "spitzer_example_image")
     stamp = (image - np.median(image))[200:264, 200:264]
     assert 40 <= len(NeymanPearsonFinder(5 * observed.rms(image), 1.8)(stamp)) <= 65
+
+
+def test_single_and_double_precision_give_the_same_rows(real_data):
+    image, threshold = cameras.recipe(observed.load(real_data, "spitzer_example_image")[:400, :400])
+    single, double = (
+        len(NeymanPearsonFinder(threshold, 1.8)(image.astype(t))) for t in ("f4", "f8")
+    )
+    assert single == pytest.approx(double, rel=0.01)
+
+
+def test_the_crowded_ring_of_m2_against_hubble(real_data):
+    image, corner = hubble.about(hubble.frame(real_data), 300)
+    table = NeymanPearsonFinder(fwhm=2.5)(image)
+    figures = hubble.score(real_data, positions(table) + corner, np.array(table["psf_flux"]))
+    assert figures["F1"] >= 0.5
+    assert figures["real"] >= 0.8
+    assert table.meta["confused_share"] > 0.5
+    assert "Confusion sets the limit" in table.meta["notes"][0]
+
+
+@pytest.mark.parametrize("time", ["020912", "023912", "032712", "041812", "052112"])
+def test_no_bright_star_of_a_raw_frame_is_lost(real_data, time):
+    frames, finder = series.frames(real_data), NeymanPearsonFinder(fwhm=2)
+    stars = series.bright_stars(frames[time])
+    for one in (finder, finder.calibrated(frames["050312"])):
+        assert distances(stars, positions(one(frames[time]))).max() < 2.5
+
+
+def test_wise_s_deeper_band_has_the_rows_of_the_other(real_data):
+    deep, shallow = (
+        NeymanPearsonFinder()(read_image(real_data / "images" / f"wise_w{n}.fits")) for n in "12"
+    )
+    assert np.mean(distances(positions(shallow), positions(deep)) < 3) >= 0.8
+    assert len(deep) < 3 * len(shallow)
+
+
+def test_a_radio_image_has_no_cosmic_rays(real_data):
+    image = read_image(real_data / "images" / "pybdsf_image.fits")
+    table, theirs = (
+        NeymanPearsonFinder()(image),
+        Table.read(real_data / "images" / "pybdsf_sources.fits"),
+    )
+    theirs = theirs[np.argsort(-theirs["Peak_flux"])[:14]]
+    places = np.transpose(image.wcs.world_to_pixel(SkyCoord(theirs["RA"], theirs["DEC"])))
+    assert distances(places, positions(table)).max() < 1.5
+    assert table.meta["n_lost_hit"] == 0
+
+
+def test_an_interferometer_s_uncleaned_sources(real_data):
+    image = read_image(real_data / "images" / "lofar_grb201006a.fits")
+    own = NeymanPearsonFinder()(image)
+    assert len(own) <= 5
+    stars, beam = star_grid(256, 40, np.random.default_rng(0)), own.meta
+    light = add_sources(
+        np.zeros((256, 256)), *stars.T, 1.0, beam["fwhm"], ratio=beam["ratio"], theta=beam["theta"]
+    )
+    # The noise's power ends at 1.2 radians per pixel.
+    measured = np.hypot(*np.meshgrid(*[2 * np.pi * np.fft.fftfreq(256)] * 2)) < 1.2
+    light = np.fft.ifft2(np.fft.fft2(light) * measured).real
+    peak = 8 * mad_std(image.data)
+    light *= peak / np.median(ndimage.map_coordinates(light, stars.T[::-1]))
+    table = NeymanPearsonFinder()(NDData(image.data + light, wcs=image.wcs, meta=image.meta))
+    found = table[distances(positions(table), stars) < 2]
+    assert len(found) >= 0.9 * len(stars)
+    assert 0.85 < np.median(found["amplitude"]) / peak < 1.1

@@ -34,3 +34,12 @@ def test_a_wild_pixel_in_one_of_several_bands(value):
     table = MultiBandFinder()([Band(one, fwhm=3), Band(other, fwhm=3)])
     assert tally(table, stars) == sound
     assert sound[0] == len(stars)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_star_a_hundred_million_times_the_noise(dtype):
+    image, stars = field(2)
+    image = add_sources(image, 100.3, 120.6, 1e8 * RMS, 3).astype(dtype)
+    found, false = tally(NeymanPearsonFinder(fwhm=3)(image), [*stars, (100.3, 120.6)])
+    assert found >= len(stars)
+    assert false == 0

@@ -49,6 +49,8 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(12) / 12)
 # The noise of the quiet sky is not measured where the local weights have this share.
 _STRUCTURED = 0.3
 
+_EVEN: NDArray = np.ones((1, 1), np.float32)
+
 
 class Background:
     """What a frame holds besides its sources.
@@ -63,7 +65,7 @@ class Background:
         Those stars.
     weights : LocalWeights or None
         The detector, where structure makes it differ from the filter. Both noises allow for it.
-    factor : ndarray or float
+    factor : ndarray
         By which they do.
     """
 
@@ -82,7 +84,7 @@ class Background:
         self._gauge = gauge_for(self.frame, model, filter_)
         self._trusted = (~self._gauge.unreliable).view(np.uint8)
         self.weights: LocalWeights | None = None
-        self.factor: NDArray | np.float32 = np.float32(1)
+        self.factor = _EVEN
         self._first: Noise | None = None
         self._last: Noise | None = None
 
@@ -156,7 +158,7 @@ class Background:
         self.count_faint_stars(filtered, sources)
         images = residual, light, self.noise / self.factor
         self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
-        self.factor = np.float32(1) if local is None else local.noise_factor(noise.map)
+        self.factor = _EVEN if local is None else local.noise_factor(noise.map)
         if local is not None:
             self.noise, self.confused = self.noise * self.factor, self.confused * self.factor
 
@@ -256,4 +258,4 @@ def _skip_misfits(
         # A misfit may change its sign on one circle.
         followed = followed[(edge[followed] > radius / 1.35) | (step < 2)]
     if (loud := np.flatnonzero(edge)).size:
-        paint_discs(weights, *sources[loud, 1:].T, edge[loud] * sizes[loud], 0)
+        paint_discs(weights, sources[loud, 1], sources[loud, 2], edge[loud] * sizes[loud], 0)

@@ -10,6 +10,7 @@ The covariance is measured on a ring, so a peak has no say in its own weights or
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,11 +79,15 @@ class LocalWeights:
     plain: NDArray
     measured: NDArray
 
+    @cached_property
+    def _maps(self) -> tuple[NDArray, NDArray, NDArray]:
+        xx, yy, xy = (self.mesh.interpolate(self.grid(weight)) for weight in self.weights[1:])
+        return xx, yy, xy
+
     def apply(self, filtered: NDArray) -> NDArray:
         """Return the detector's amplitude at each pixel of a filtered image."""
-        maps = [self.mesh.interpolate(self.grid(weight)) for weight in self.weights[1:]]
         out = filtered.copy()
-        _add_channels(filtered, self.channels.step, self.channels.source, *maps, out)
+        _add_channels(filtered, self.channels.step, self.channels.source, *self._maps, out)
         return out
 
     def grid(self, values: NDArray, elsewhere: float = 0.0) -> NDArray:

@@ -12,7 +12,7 @@ from scipy import fft
 
 from astropeaks.engine.filtering.response import Filter, whitening_kernel
 from astropeaks.engine.model import Model
-from astropeaks.filters.profiles import Profile
+from astropeaks.filters.profiles import Profile, TableShape
 from astropeaks.filters.variation import Variation
 from astropeaks.numerics.convolution import convolve, transform
 from astropeaks.numerics.shrinkage import ramp
@@ -117,7 +117,7 @@ def shape_for(
 def _core_and_wings(profile: Profile, variation: Variation | None) -> tuple[Stamps, Stamps | None]:
     steps, whole = phase_steps(profile), int(np.ceil(profile.reach)) + 1
     half = min(int(np.ceil(_CORE * profile.widths[0])) + 1, whole)
-    shapes = [profile, *(variation.shapes if variation else ())]
+    shapes: list[Profile | TableShape] = [profile, *(variation.shapes if variation else ())]
     core = np.stack([draw_phases(shape, steps, half) for shape in shapes])
     if half == whole:
         return Stamps(core), None

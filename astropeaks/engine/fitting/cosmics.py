@@ -79,7 +79,9 @@ def _suspects(
     size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
     is_sharp = hits.are_sharp(_whole(fit, peaks, reach), size, noise, shoulders)
     fitted, is_odd = np.flatnonzero(is_fitted), np.zeros(len(peaks), bool)
-    left = np.abs(cut_stamps(fit.residual, *peaks[fitted, 1:].T, half)).max(axis=(1, 2))
+    left = np.abs(cut_stamps(fit.residual, peaks[fitted, 1], peaks[fitted, 2], half)).max(
+        axis=(1, 2)
+    )
     is_odd[fitted] = left > hits.OUTLIER * np.maximum(noise, hits.PEAK_ERROR * size)[fitted]
     return is_sharp, np.flatnonzero(is_sharp | is_odd)
 
@@ -87,7 +89,7 @@ def _suspects(
 def _whole(fit: Fit, peaks: NDArray, half: int) -> NDArray:
     """Cut out the image with all its sources. Under a cosmic ray lies what they put there."""
     residual, light, bad, gap = (
-        cut_stamps(image, *peaks[:, 1:].T, half)
+        cut_stamps(image, peaks[:, 1], peaks[:, 2], half)
         for image in (fit.residual, fit.light, fit.bad, fit.frame.bad)
     )
     residual[bad] = 0
@@ -100,7 +102,7 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     place, size = places_of(peaks), np.abs(peaks[:, 0])
     sign, height = (part[:, None, None].astype(np.float32) for part in (np.sign(peaks[:, 0]), size))
     residual, light, bad = (
-        cut_stamps(i, *peaks[:, 1:].T, half) for i in (fit.residual, fit.light, fit.bad)
+        cut_stamps(i, peaks[:, 1], peaks[:, 2], half) for i in (fit.residual, fit.light, fit.bad)
     )
     star = fit.template.stamps(np.column_stack([np.ones(len(peaks)), peaks[:, 1:]]), half)
     model = star * height * is_fitted[:, None, None]

@@ -123,7 +123,9 @@ class Solver:
         alone = 1 / normal.blocks.diagonal[:, 0, 0] + misfit
         overlap = np.minimum(np.bincount(one, np.abs(normal.correlation), len(size)), 0.9)
         # No blend of so little overlap can bring the others down to their bar.
-        in_doubt = (size - bar.height) * (1 - overlap) ** 1.5 < bar.snr * np.sqrt(alone + bar.variance)
+        in_doubt = (size - bar.height) * (1 - overlap) ** 1.5 < bar.snr * np.sqrt(
+            alone + bar.variance
+        )
         variance = normal.detection_variance(normal.covariance(in_doubt))
         variance = variance * alone * normal.blocks.diagonal[:, 0, 0] + bar.variance
         # Without the source, a brighter neighbour would move farther than the linear model has it.

@@ -19,8 +19,8 @@ _BLOCK, _MOST_TRIED, _BRIGHT = 1.5, 16, 100.0
 _RADII, _LEAST, _MOST = np.r_[0, 0.5 * 1.18 ** np.arange(22)], 1.4, 5.0
 _CIRCLE = np.exp(2j * np.pi * np.arange(16) / 16)
 
-# Halfway to its rim, a flat disc has this share of its central light. A Gaussian has 0.84.
-_FLAT = 0.87
+# At 0.8 of its radius, a flat disc has this share of its central light. A Gaussian has 0.64.
+_FLAT = 0.7
 
 # Wings fall as a power of the radius between these, and vary by this share about a circle.
 _SLOPES, _UNEVEN = (2.0, 5.5), 0.9
@@ -60,15 +60,15 @@ def _disc(circles: NDArray, highest: float) -> tuple[float, float] | None:
     low, light, high = circles.T - circles[-4:, 1].min()
     level = light[_RADII < _LEAST].max()
     radius = float(np.interp(-level / 2, -np.maximum.accumulate(light[::-1])[::-1], _RADII))
-    inner, near, far = np.interp(radius * np.array([0.5, 1.3, 2.2]), _RADII, light)
+    inner, near, far = np.interp(radius * np.array([0.8, 1.3, 2.2]), _RADII, light)
     if not (_LEAST < radius < _MOST and inner > _FLAT * light[0] and far > 0):
         return None
     slope, uneven = (
         np.log(near / far) / np.log(2.2 / 1.3),
         np.interp(1.3 * radius, _RADII, high - low),
     )
-    # The wings of real optics reach about the star's peak, if they are followed in to half a FWHM.
-    is_too_bright = far * (4.4 * radius) ** 3 > highest > 2 * level
+    # The wings of real optics reach about the star's peak, if they are followed in to 0.4 FWHM.
+    is_too_bright = far * (5.5 * radius) ** 3 > highest > 2 * level
     is_crater = _SLOPES[0] < slope < _SLOPES[1] and uneven < _UNEVEN * near and is_too_bright
     return (radius, float(level)) if is_crater else None
 

@@ -33,7 +33,7 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
         return
     views = (image, bad), (image.T, bad.T)
     sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
-    rms = np.float32(np.percentile(sample, 68) if sample.size else 0)
+    rms = float(np.percentile(sample, 68) if sample.size else 0)
     sparse = (_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms) for a, b in views)
     if not rms or not any(_has_chain(jumps) for jumps in sparse):
         return

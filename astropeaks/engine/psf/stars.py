@@ -158,10 +158,13 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
     sources, half = fit.sources[entries], int(2.5 * profile.widths[0]) + 1
     own, light, left = (
         fit.template.stamps(sources, half),
-        *(cut_stamps(image, *sources[:, 1:].T, half) for image in (fit.light, fit.residual)),
+        *(
+            cut_stamps(image, sources[:, 1], sources[:, 2], half)
+            for image in (fit.light, fit.residual)
+        ),
     )
     mine, others = (np.einsum("nij,nij->n", own, part) for part in (own, np.abs(light - own)))
-    x, y = stamp_positions(*sources[:, 1:].T, half)
+    x, y = stamp_positions(sources[:, 1], sources[:, 2], half)
     spots = match_ellipses(own + left, x, y, (profile.fwhm / FWHM_PER_SIGMA) ** 2, 0.9 * half)
     stars = _new(spots, index)
     stars["peak"], stars["x"], stars["y"] = sources.T

@@ -17,7 +17,9 @@ from astropeaks.engine.rivals.surroundings import Claim, Surroundings
 from astropeaks.engine.rivals.trails import trail
 from astropeaks.numerics.shrinkage import ramp
 
-CLAIMANTS: dict[int, Callable[[Surroundings], Claim]] = {TRAIL: trail, HALO: halo, SPIKE: spike}
+Rival = Callable[[Surroundings], Claim]
+
+CLAIMANTS: dict[int, Rival] = {TRAIL: trail, HALO: halo, SPIKE: spike}
 
 # Between these many sizes from a source, its measured residual takes over from its assumed error.
 _MEASURED = (4.0, 6.0)
@@ -43,12 +45,12 @@ class Verdict(NamedTuple):
     rival: NDArray
 
 
-def judge(around: Surroundings) -> Verdict:
+def judge(around: Surroundings, claimants: dict[int, Rival] = CLAIMANTS) -> Verdict:
     """Weigh the rivals' claims on some peaks."""
     count = len(around.place)
     verdict, most = Verdict(np.zeros(count), np.zeros(count), np.full(count, NONE)), np.zeros(count)
-    for name, rival in CLAIMANTS.items() if count else ():
-        if name == TRAIL or len(around.disturbed):
+    for name, rival in claimants.items() if count else ():
+        if name not in (HALO, SPIKE) or len(around.disturbed):
             claim = rival(around)
             np.maximum(verdict.height, claim.height, out=verdict.height)
             np.add(verdict.variance, claim.variance, out=verdict.variance)

@@ -133,7 +133,7 @@ class Surroundings:
         """Return those of some of the peaks, which a boolean array marks."""
         kept = np.flatnonzero(chosen[self.disturbed])
         disturbed = (np.cumsum(chosen) - 1)[self.disturbed[kept]]
-        own = (part[chosen] for part in (self.place, self.sign, self.height, self.noise))
+        own = self.place[chosen], self.sign[chosen], self.height[chosen], self.noise[chosen]
         return Surroundings(
             self.filtered, *own, self.fwhm, self.misfit[chosen], disturbed, self.dominant.take(kept)
         )

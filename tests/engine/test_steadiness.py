@@ -1,0 +1,94 @@
+"""Changes that should not matter leave the catalogue of a realistic field as it was."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from astropeaks import NeymanPearsonFinder
+from astropeaks.engine.filtering.response import Filter
+from tests.engine import optics
+from tests.engine.experiments import distances, positions
+
+SIZE = 256
+FIELDS = {"wings": ("ground", 200), "crowd": ("space", 2000), "saturated": ("ground", 500)}
+CHANGES = {
+    "mirror": (lambda image: image[:, ::-1], lambda xy: xy * [-1, 1] + [SIZE - 1, 0]),
+    "transpose": (np.transpose, lambda xy: xy[:, ::-1]),
+    "crop": (lambda image: image[3:, 3:], lambda xy: xy + 3),
+    "dither": (lambda image: np.random.default_rng(0).normal(image, 0.2), lambda xy: xy),
+    "single precision": (lambda image: (image + 0.1).astype("f4"), lambda xy: xy),
+}
+
+
+@cache
+def searched(name):
+    field = optics.star_field(*FIELDS[name], seed=5, size=SIZE)
+    image = np.minimum(field.image, 8000) if name == "saturated" else field.image
+    finder = NeymanPearsonFinder(fwhm=field.fwhm)
+    return finder, image, finder(image)
+
+
+def inside(xy, rim=12):
+    return np.all((xy > rim) & (xy < SIZE - 1 - rim), axis=1)
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("name", FIELDS)
+def test_the_same_rows_and_fluxes(name, change):
+    (finder, image, table), (forward, back) = searched(name), CHANGES[change]
+    other = finder(np.ascontiguousarray(forward(image)))
+    here, there = positions(table), back(positions(other))
+    assert inside(there).sum() == pytest.approx(inside(here).sum(), rel=0.03, abs=3)
+    distance, row = cKDTree(there).query(here)
+    assert np.sum(distance[inside(here) & (table["snr"] > 10)] > 1) <= max(0.015 * len(table), 1)
+    bright = inside(here) & (table["snr"] > 20) & (distance < 1)
+    assert np.median(other["psf_flux"][row[bright]] / table["psf_flux"][bright]) == pytest.approx(
+        1, abs=0.01
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FIELDS)
+def test_cut_outs_raise_nothing_and_find_the_bright_stars(name):
+    (finder, image, table), rng, found = searched(name), np.random.default_rng(1), []
+    every = positions(table)
+    stars = every[(table["snr"] > 15) & (cKDTree(every).query(every, 2)[0][:, 1] > 2 * finder.fwhm)]
+    for size in rng.integers(24, 120, (12, 2)):
+        (x, y), rim = rng.integers(0, SIZE - size), 2 * finder.fwhm
+        wanted = (stars - [x, y])[
+            np.all((stars - [x, y] > rim) & (stars - [x, y] < size - rim), axis=1)
+        ]
+        rows = finder(image[y : y + size[1], x : x + size[0]])
+        found += list(distances(wanted, positions(rows)) < 1.5) if len(wanted) else []
+    assert np.mean(found) >= 0.95
+
+
+@pytest.mark.parametrize(("name", "most"), [("wings", 6), ("crowd", 8)])
+def test_the_image_is_filtered_only_a_few_times(name, most, monkeypatch):
+    (finder, image, _), apply, passes = searched(name), Filter.apply, []
+    monkeypatch.setattr(Filter, "apply", lambda *given: passes.append(1) or apply(*given))
+    finder(image)
+    assert 2 <= len(passes) <= most
+
+
+@settings(max_examples=8)
+@given(st.sampled_from(list(FIELDS)), st.integers(0, 150), st.integers(0, 150), st.floats(4, 9))
+@pytest.mark.filterwarnings("ignore")
+def test_every_peak_that_meets_the_criterion_is_a_row_or_is_lost(name, x, y, snr):
+    finder, image, _ = searched(name)
+    image = image[y : y + 100, x : x + 100].copy()
+    image[17, 33] += 900
+    ranges = {"sharpness_range": None, "roundness_range": None}
+    inspection = NeymanPearsonFinder(fwhm=finder.fwhm, snr=snr, **ranges).inspect(image)
+    peaks = inspection.peaks
+    assert list(peaks["accepted"]) == list(peaks["snr"] >= snr)
+    # The filter alone is an independent witness: each of its clear, lone maxima is accounted for.
+    listed = np.r_[positions(peaks), positions(inspection.lost)]
+    height = np.nan_to_num(inspection.snr)
+    tops = np.argwhere((height == ndimage.maximum_filter(height, 9)) & (height > 2 * snr))[:, ::-1]
+    assert distances(tops, listed).max(initial=0) < 2 * finder.fwhm

@@ -1,0 +1,98 @@
+"""No plain star is lost to what is wrong with the sky about it, and the fault gives no rows."""
+
+import numpy as np
+import pytest
+from photutils.background import Background2D
+from scipy import ndimage
+
+from astropeaks import NeymanPearsonFinder
+from tests.engine import cameras, faults
+from tests.engine.cameras import tally
+from tests.engine.experiments import distances, matched_noise, positions
+
+FINDER = NeymanPearsonFinder(fwhm=3)
+SKIES = {
+    "amplifiers": lambda: faults.amplifiers(5),
+    "strong amplifiers": lambda: faults.amplifiers(15, 170, 210),
+    "step": lambda: faults.step(5, angle=25),
+    "high step": lambda: faults.step(30, 200, 100),
+    "ghost": lambda: faults.ghost(10),
+    "faint ghost": lambda: faults.ghost(3, angle=20),
+    "bright ghost": lambda: faults.ghost(50, 180, 200, 40),
+    "soft ghost": lambda: ndimage.gaussian_filter(faults.ghost(10.0, angle=10), 1.5),
+}
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("sky", SKIES)
+def test_stars_beside_an_edge(sky, seed):
+    rng = np.random.default_rng(seed)
+    light, stars = faults.field(rng)
+    found, false = tally(FINDER(light + faults.noise(rng) + SKIES[sky]()), stars)
+    assert found >= 0.95 * len(stars)
+    assert false <= 3
+
+
+@pytest.mark.parametrize("level", [10, 30])
+def test_stars_between_clouds(level):
+    rng = np.random.default_rng(1)
+    (light, stars), clouds = faults.field(rng), faults.clouds(rng)
+    table = FINDER(np.where(clouds, level, light) + faults.noise(rng))
+    is_clear = ndimage.distance_transform_edt(~clouds)[tuple(stars[:, ::-1].astype(int).T)] > 3
+    assert tally(table, stars[is_clear])[0] >= 0.95 * is_clear.sum()
+    assert tally(table, stars)[1] <= 3
+
+
+def test_a_plain_sky_costs_no_signal_to_noise():
+    rng = np.random.default_rng(3)
+    snr = [FINDER(faults.field(rng)[0] + faults.noise(rng))["snr"] for _ in range(6)]
+    # The mean of 384 values is known to 0.25%, and the noise map's allowance takes about 1%.
+    assert np.mean(np.concatenate(snr)) == pytest.approx(10 / matched_noise(3), rel=0.02)
+
+
+def test_local_weights_keep_the_false_rate():
+    rng = np.random.default_rng(4)
+    sky = 4 * (np.arange(1024) // 64 % 2)
+    finder = NeymanPearsonFinder(fwhm=3, n_spurious=60, spectrum=0)
+    assert len(finder(rng.normal(size=(1024, 1024)) + sky)) < 60 + 3.5 * np.sqrt(60)
+
+
+def test_what_the_weights_take_is_listed():
+    rng = np.random.default_rng(5)
+    lost = FINDER.inspect(faults.field(rng)[0] + faults.noise(rng) + faults.step(4)).lost
+    assert len(lost) > 5
+    assert set(lost["rival"]) <= {"structure", "trail"}
+    assert np.abs(lost["x_centroid"] - 180).max() < 15
+    assert np.all(lost["evidence"] > 0)
+
+
+@pytest.mark.parametrize(("rms", "axis"), [(0.5, 0), (1, 1), (3, 0)])
+def test_an_offset_for_each_line(rms, axis):
+    rng = np.random.default_rng(6)
+    light, stars = faults.field(rng, peak=4)
+    offsets = np.expand_dims(rng.normal(0, rms, faults.SIZE), 1 - axis)
+    found, false = tally(FINDER(light + faults.noise(rng) + offsets), stars)
+    assert found >= 0.95 * len(stars)
+    assert false <= 3
+
+
+@pytest.mark.parametrize(("rise", "scale"), [(30, 3), (100, 2), (10, 6)])
+def test_a_scan_map_whose_noise_rises_at_its_rim(rise, scale):
+    rng = np.random.default_rng(7)
+    light, stars = faults.field(rng)
+    table = FINDER(light + faults.noise(rng) * faults.scan_noise(rise=rise, scale=scale))
+    inner = stars[np.hypot(*(stars - 191.5).T) < 165]
+    assert tally(table, inner)[0] == len(inner)
+    assert np.sum(distances(positions(table), stars) > 4) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:No sources")
+@pytest.mark.parametrize(("angle", "lane"), [(0, 40), (20, 10)])
+@pytest.mark.parametrize("photons", [True, False])
+def test_a_threshold_map_over_an_empty_nebula(photons, angle, lane):
+    sky = 100 + cameras.nebula(3000, angle, lane)
+    image = np.random.default_rng(8).poisson(sky).astype(float)
+    background = Background2D(image, 32)
+    threshold = 5 * (np.sqrt(sky) if photons else background.background_rms)
+    table = NeymanPearsonFinder(threshold, 3)(image - background.background)
+    assert table is None or len(table) <= 5
