@@ -50,8 +50,8 @@ _NEARBY_SNR, _NEARBY_FWHM = 2.0, 0.6
 # Confusion gets a note once it sets the limit in this share of the area.
 _NOTED_SHARE = 0.05
 _CONFUSED = (
-    "Confusion sets the limit in {:.0%} of the area. There a wrong row is a wrong split of a blend, "
-    "which n_spurious does not count."
+    "Confusion sets the limit in {:.0%} of the area. There a wrong row is a wrong split of a "
+    "blend, which n_spurious does not count."
 )
 
 

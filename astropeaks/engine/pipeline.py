@@ -151,7 +151,7 @@ def search(
 
 
 def measure(image: Image, calibration: Calibration, places: NDArray) -> NDArray:
-    """Return a PEAK for each row of x and y, with the positions held and the fluxes solved together.
+    """Return a PEAK for each row of x and y, with the positions held and the fluxes solved as one.
 
     The image's other sources are found and solved with them. A place that is not on the image, or
     has only masked pixels about it, gets NaN and a flag.

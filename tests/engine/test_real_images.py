@@ -9,8 +9,8 @@ from astropy.table import Table
 from scipy import ndimage
 
 from astropeaks import NeymanPearsonFinder
+from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.io import read_image
-from astropeaks.simulation import add_sources
 from tests.engine import cameras, hubble, observed, series
 from tests.engine.experiments import distances, positions, star_grid
 
@@ -124,9 +124,8 @@ def test_an_interferometer_s_uncleaned_sources(real_data):
     own = NeymanPearsonFinder()(image)
     assert len(own) <= 5
     stars, beam = star_grid(256, 40, np.random.default_rng(0)), own.meta
-    light = add_sources(
-        np.zeros((256, 256)), *stars.T, 1.0, beam["fwhm"], ratio=beam["ratio"], theta=beam["theta"]
-    )
+    profile = GaussianProfile(beam["fwhm"], beam["ratio"], beam["theta"])
+    light = sum(profile.on_grid(np.arange(256) - x, np.arange(256) - y) for x, y in stars)
     # The noise's power ends at 1.2 radians per pixel.
     measured = np.hypot(*np.meshgrid(*[2 * np.pi * np.fft.fftfreq(256)] * 2)) < 1.2
     light = np.fft.ifft2(np.fft.fft2(light) * measured).real

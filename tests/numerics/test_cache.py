@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -65,6 +66,14 @@ def test_a_folder_that_others_can_write_is_not_used(run, tmp_path):
     hits, folder = run(NUMBA_CACHE_DIR=str(shared))
     assert hits == 0
     assert not folder.startswith(str(shared))
+
+
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_damaged_cache_is_compiled_again(kind, kept, run):
+    (file,) = Path(run()[1]).glob(f"*.{kind}")
+    file.write_bytes(file.read_bytes()[:kept])
+    assert [run()[0], run()[0]] == [0, 1]
 
 
 @pytest.mark.parametrize("planted", ["open", "link"])

@@ -127,7 +127,7 @@ class Background:
     def measure_noise(
         self, filtered: NDArray, residual: NDArray, light: NDArray, sources: NDArray, sizes: NDArray
     ) -> None:
-        """Measure the noise away from structure, and from what bright `sources` of `sizes` leave."""
+        """Measure the noise away from structure, and from the misfits of `sources` of `sizes`."""
         if self._last is None:
             self._first = self._last = self._gauge.first(filtered)
         assert self._first is not None

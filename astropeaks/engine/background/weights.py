@@ -170,7 +170,7 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
 def _ring_sums(
     filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels
 ) -> tuple[NDArray, NDArray]:
-    """Return each ring's ten products and counts of deep and good pixels; each cell's good share."""
+    """Return each ring's ten products and counts of deep and good pixels, and the good shares."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
     _sum_products(

@@ -171,7 +171,7 @@ class Fit:
         self.bad.flat[pixels], self.residual.flat[pixels] = True, 0.0
 
     def release_saturated(self, places: NDArray, reach: float) -> NDArray:
-        """Stop subtracting the saturated stars under some places x + iy, and say which those are."""
+        """Stop subtracting the saturated stars under places x + iy, and say which those are."""
         on_top = np.zeros(len(places), bool)
         if self.tops is not None:
             radii = np.maximum(self.tops.radius, reach)

@@ -224,7 +224,7 @@ def _unusable(image: Image) -> NDArray:
 def _normalise(
     source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box, profile: Profile
 ) -> tuple[float, float]:
-    """Write `source` less a typical value, over a typical spread; return the spread and that value."""
+    """Write `source` less a typical value, over a typical spread; return the spread and value."""
     bad, out, factor = padded_bad[inner], padded[inner], 1.0
     sparse = tuple(slice(None, None, max(1, size // 24)) for size in source.shape)
     sample = source[sparse][~bad[sparse]]

@@ -80,7 +80,7 @@ class Tops(NamedTuple):
 def find_tops(data: NDArray, noise: float, model: Model, level: float | None) -> Tops | None:
     """Return the saturated stars of a padded image, if it has any.
 
-    The image is less a typical value of its sky, and so is `level`, at which it is said to saturate.
+    The image is less a typical value of its sky, and so is the stated `level` of saturation.
     """
     tops = _clipped_tops(data, noise, model, level)
     is_open = model.detector and model.rivals and (level is None or model.checks_saturation)
