@@ -10,7 +10,8 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, PPoly
+from scipy.sparse import csr_array
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
@@ -171,12 +172,18 @@ class TableShape:
         return rows @ (columns @ np.pad(self._spline, 3, mode="reflect").T).T
 
 
+# The six pieces of a quintic B-spline, as polynomials in the distance from the node below.
+_QUINTIC = PPoly.from_spline(BSpline.basis_element(np.arange(7.0)).tck).c[:, 10:4:-1]
+_TAPS = np.arange(1, 7, dtype=np.int32)
+
+
 def _quintic_weights(offsets: NDArray, size: int) -> Any:
     """Return the sparse matrix that reads a spline, padded by three, at offsets from its middle."""
     places = np.clip(offsets + (size - 1) / 2, -0.5, size - 0.5)
-    weights = BSpline.design_matrix(places, np.arange(-6.0, size + 6), 5)
-    weights.data *= np.repeat(np.abs(offsets) <= size / 2, 6)
-    return weights
+    first = np.floor(places)
+    weights = np.vander(places - first, 6) @ _QUINTIC * (np.abs(offsets) <= size / 2)[:, None]
+    columns, starts = first.astype(np.int32)[:, None] + _TAPS, np.arange(0, weights.size + 1, 6, np.int32)
+    return csr_array((weights.ravel(), columns.ravel(), starts), (len(places), size + 6))
 
 
 @dataclass(frozen=True, eq=False)

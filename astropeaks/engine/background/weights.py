@@ -119,9 +119,12 @@ def local_weights(
 ) -> LocalWeights | None:
     """Measure the weights in a filtered residual, or return None if the filter alone is best.
 
-    `noise` is the map of that residual's rms away from structure, and `starry` the share of its variance
-    that is stars, in the cells of the sky.
+    `noise` is the map of that residual's rms away from structure, and `starry` the share of its
+    variance that is stars, in the cells of the sky.
     """
+    quiet = float(np.percentile(frame.mesh.centres(noise), 10))
+    if starry.min() >= _STARRY[1] or _is_calm(filtered, quiet, fwhm):
+        return None
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
     sums, good = _ring_sums(filtered, noise, frame.bad, mesh, channels)
@@ -132,7 +135,6 @@ def local_weights(
     cells = np.flatnonzero(
         ((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole
     )
-    quiet = np.percentile(frame.mesh.centres(noise), 10)
     covariance = np.empty((4, 4, len(cells)))
     covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:10, cells] / sums[-1, cells]
     weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
@@ -148,6 +150,14 @@ def local_weights(
     missing = ndimage.uniform_filter(1 - good, 3, mode="constant", cval=1).flat[cells[kept]]
     measured = np.maximum(_form(covariance, weights), 0) + (missing / 2) ** 2 * covariance[0, 0]
     return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], measured)
+
+
+def _is_calm(filtered: NDArray, quiet: float, fwhm: float) -> bool:
+    """Say whether no ring can be loud enough to matter, which spares measuring them all."""
+    step, side = max(int(fwhm / 2), 1), 5 * fwhm
+    rows, columns = np.nonzero(np.abs(filtered[::step, ::step]) > np.float32(_DEEP * quiet))
+    blocks = (rows * step // side * filtered.shape[1] + columns * step // side).astype(np.int64)
+    return bool(np.unique(blocks, return_counts=True)[1].max(initial=0) * step**2 < 2 * fwhm**2)
 
 
 def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
