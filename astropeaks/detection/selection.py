@@ -215,8 +215,8 @@ class Run:
                 **self.fit_columns(peaks),
                 **self._stokes_columns(peaks),
                 **size_column(peaks, self.settings.profiles),
-                **self.fluxes.density_columns(peaks),
                 **self._later_columns(peaks),
+                **self.fluxes.density_columns(peaks),
             }
         )
         blank_unmeasured(table, peaks, self.observation, self.beam.gaussian.major)

@@ -206,7 +206,8 @@ def _cell_noise(frame: Frame) -> NDArray:
 
 
 def _with_skewness(model: Model, frames: Sequence[Frame], spectrum: Spectrum) -> Model:
-    if not model.artefacts:  # the pixels of a resampled image are not independent
+    # The pixels of a resampled image are not independent, and nor are those of a terraced one.
+    if not model.artefacts or typical_grain(frames).terraced:
         return model
     skewness = pixel_skewness(frames, spectrum) * model.polarity
     # Photons skew upwards. The opposite is believed only where it makes for caution.

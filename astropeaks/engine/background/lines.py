@@ -16,8 +16,8 @@ _STRETCH = 128
 # In standard errors, for a whole line and for a stretch: chance gives one in 10⁵ and one in 10⁷.
 _WHOLE, _PART = 4.5, 5.3
 
-# So many lines are needed to tell that all have offsets of their own.
-_LEAST_LINES = 50
+# So many lines are needed to tell that all have offsets of their own, at so many standard errors.
+_LEAST_LINES, _BANDED = 50, 3.0
 
 # A line is compared with those this far to either side, so that two together stand out too.
 _GAP = 2
@@ -29,9 +29,10 @@ _CAP = 2.0
 def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice, slice]) -> None:
     """Subtract in place the offsets of the faulty rows and columns of an image without sky."""
     rows, columns = _contrasts(data, bad, noise, _STRETCH)
+    capped = np.clip(data[inner] / noise[inner], -2 * _CAP, 2 * _CAP)
     for axis, (sums, counts) in enumerate([rows, columns.transpose(0, 2, 1)]):
         lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
-        if (share := _banding(sums, counts)) > 0:
+        if (share := _banding(capped.T if axis else capped)) > 0:
             _level_all(lines[inner[axis]], skip[inner[axis]], share)
             continue
         whole, parts = (_scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts)))
@@ -41,16 +42,15 @@ def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice,
                 _level(lines, skip, rms, int(line))
 
 
-def _banding(sums: NDArray, counts: NDArray) -> float:
-    """Return the share of the lines' contrasts that is offsets which hold from end to end."""
-    middle = max(np.searchsorted(np.cumsum(counts.sum(axis=0)), counts.sum() / 2), 1)
-    (one, other), n = ([a[:, :middle].sum(1), a[:, middle:].sum(1)] for a in (sums, counts))
-    if (count := np.count_nonzero(used := np.minimum(*n) >= 16)) < _LEAST_LINES:
+def _banding(lines: NDArray) -> float:
+    """Return the share of the lines' means that is offsets which hold from end to end."""
+    if len(lines) < _LEAST_LINES or lines.shape[1] < 32:
         return 0.0
-    # Signs, so that a few faulty lines do not stand for all.
-    one, other = (np.sign(half[used] - np.median(half[used])) for half in (one, other))
-    agreement = np.sin(np.pi / 2 * np.mean(one * other))
-    agreement *= believed(agreement, _WHOLE * np.pi / 2 / np.sqrt(count))
+    # Offsets change from each line to the next, which stars that happen to line up cannot.
+    one, other = (np.diff(half.mean(axis=1), 8) for half in np.array_split(lines, 2, axis=1))
+    # Signs, so that a few faulty lines do not stand for all. A fourth of them are independent.
+    agreement = np.sin(np.pi / 2 * np.mean(np.sign(one * other)))
+    agreement *= believed(agreement, _BANDED * np.pi / np.sqrt(len(one)))
     return float(2 * agreement / (1 + agreement))
 
 

@@ -49,6 +49,10 @@ _CHANCE = 1.6
 # An edge fills only about a third of a ring, so its variance on the edge is this many times more.
 _CONCENTRATION = 3.0
 
+# Structure on a ring counts for at most this many times the variance within it. What is calm there
+# has no false peak, whatever passes by.
+_INNER = 2.0
+
 # A detector with e times as many peaks needs 1/ν² more S/N for the same false rate. This is ν².
 _THRESHOLD_SQUARED = 25.0
 
@@ -67,8 +71,10 @@ class LocalWeights:
         From 0 to 1, how far the weights of least variance are followed.
     weights : ndarray, shape (4, n)
         Of the channels.
-    plain, measured : ndarray
+    plain, on_ring : ndarray
         The variance on the ring of the height alone, and of the detector.
+    measured : ndarray
+        That of the detector, as far as it bears on the middle.
     """
 
     mesh: Mesh
@@ -77,6 +83,7 @@ class LocalWeights:
     share: NDArray
     weights: NDArray
     plain: NDArray
+    on_ring: NDArray
     measured: NDArray
 
     @cached_property
@@ -102,7 +109,7 @@ class LocalWeights:
         cost, slopes = (_form(m[..., None], self.weights) for m in self.channels[2:])
         measured = self.measured / quiet
         # Where no place is quiet the noise map is too high, and the ring shows by how much.
-        floor = cost + self.share * np.minimum(2 * measured - cost, 0)
+        floor = cost + self.share * np.minimum(2 * np.maximum(measured, self.on_ring / quiet) - cost, 0)
         excess = _CONCENTRATION * self.share * np.maximum(measured - _CHANCE * cost, 0)
         more_peaks = np.log(np.maximum(slopes / cost, 1))
         factor = np.sqrt(floor + excess) * (1 + more_peaks / _THRESHOLD_SQUARED)
@@ -127,7 +134,7 @@ def local_weights(
         return None
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    sums, good = _ring_sums(filtered, noise, frame.bad, mesh, channels)
+    sums, each, good = _ring_sums(filtered, noise, frame.bad, mesh, channels)
     # No weights gain much unless the height is far louder than some other channel.
     loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
@@ -135,8 +142,7 @@ def local_weights(
     cells = np.flatnonzero(
         ((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole
     )
-    covariance = np.empty((4, 4, len(cells)))
-    covariance[_ROWS, _COLUMNS] = covariance[_COLUMNS, _ROWS] = sums[:10, cells] / sums[-1, cells]
+    covariance = _matrices(sums[:10, cells] / sums[-1, cells])
     weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
     rows, columns = np.divmod(cells, mesh.shape[1])
     stars = frame.mesh.at(starry, mesh.columns[columns] + cell / 2, mesh.rows[rows] + cell / 2)
@@ -148,8 +154,25 @@ def local_weights(
     weights[1:] *= share
     # Where structure runs into a gap, or off the image, it has a corner that no ring shows.
     missing = ndimage.uniform_filter(1 - good, 3, mode="constant", cval=1).flat[cells[kept]]
-    measured = np.maximum(_form(covariance, weights), 0) + (missing / 2) ** 2 * covariance[0, 0]
-    return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], measured)
+    inner = _form(_inner_covariance(each, cells[kept]), weights)
+    measured = np.clip(_form(covariance, weights), 0, _INNER * np.maximum(inner, 0)) + (missing / 2) ** 2 * covariance[0, 0]
+    return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], _form(covariance, weights), measured)
+
+
+def _inner_covariance(each: NDArray, cells: NDArray) -> NDArray:
+    """Return the covariance of the channels within the rings of some cells."""
+    rows, columns = np.divmod(cells, each.shape[2])
+    sums = np.zeros((len(each), len(cells)))
+    for row in (np.maximum(rows - 1, 0), rows, np.minimum(rows + 1, each.shape[1] - 1)):
+        for column in (np.maximum(columns - 1, 0), columns, np.minimum(columns + 1, each.shape[2] - 1)):
+            sums += each[:, row, column]
+    return _matrices(sums[:10] / np.maximum(sums[-1], 1))
+
+
+def _matrices(products: NDArray) -> NDArray:
+    matrices = np.empty((4, 4, products.shape[1]))
+    matrices[_ROWS, _COLUMNS] = matrices[_COLUMNS, _ROWS] = products
+    return matrices
 
 
 def _is_calm(filtered: NDArray, quiet: float, fwhm: float) -> bool:
@@ -179,8 +202,8 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
 
 def _ring_sums(
     filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels
-) -> tuple[NDArray, NDArray]:
-    """Return each ring's ten products and counts of deep and good pixels, and the good shares."""
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Sum ten products, deep pixels and good ones: on rings, and in cells; and the good shares."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
     _sum_products(
@@ -190,7 +213,7 @@ def _ring_sums(
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
     rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
     whole = np.outer(np.ceil(np.diff(mesh.rows) / channels.step), np.diff(mesh.columns))
-    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[-1, :rows] / whole
+    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[:, :rows], cells[-1, :rows] / whole
 
 
 @subroutine

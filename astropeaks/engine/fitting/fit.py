@@ -205,4 +205,6 @@ class Fit:
         rows, columns = np.divmod(self._struck, self.bad.shape[1])
         spill = np.abs(self._charges) * self.filter.kernel.max()
         neighbours = neighbours.joined(Neighbours.pixels(columns + 1j * rows, spill))
-        return surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
+        around = surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
+        is_plain = self.background.weights is None
+        return around if is_plain else replace(around, plain=np.where(self.bad, np.float32(np.nan), self.plain))

@@ -28,6 +28,9 @@ from astropeaks.numerics.shrinkage import ramp
 # Two sources must keep a dip between them if they are this much wider. A steep filter narrows them.
 _WIDER = 1.2
 
+# Below this S/N a peak of the residual is no clearer a summit than noise is, wherever it lies.
+_LEAST_JUDGED = 3.0
+
 # In a crowd, the fit alone decides on a companion within this many FWHM of its star. Any other
 # source needs a summit, or must stand this many sigma above the confusion noise. Otherwise it may
 # be just the uncertain level of the light between the stars.
@@ -52,7 +55,7 @@ NO_PIECES = Pieces(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     """Mark the peaks that are shoulders of brighter sources as lost, and join the fitted ones."""
     is_source = (readings["subtracted"] != 0) & (snr > 0)
-    judged, sources = np.flatnonzero((snr > 0) & (readings["lost"] == 0)), np.flatnonzero(is_source)
+    judged, sources = np.flatnonzero((is_source | (snr > _LEAST_JUDGED)) & (readings["lost"] == 0)), np.flatnonzero(is_source)
     if not fit.model.rivals or len(judged) < 2 or not len(sources):
         return NO_PIECES
     amplitude = np.where(is_source, readings["subtracted"], readings["sign"] * readings["detector"])

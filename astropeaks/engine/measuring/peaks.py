@@ -138,7 +138,7 @@ def _structure(fit: Fit, floor: float, sign: float) -> NDArray:
     readings = read_structure(fit, max(floor, SOURCE_LEVEL), sign)
     around = fit.surroundings(as_sources(readings), fit.neighbours().take(np.zeros(0, int)))
     quiet = around.noise / nearest(fit.background.factor, around.place)
-    ridge = trail(replace(around, filtered=fit.plain, noise=quiet)).height
+    ridge = trail(replace(around, filtered=around.plain, noise=quiet)).height
     readings["lost"], readings["rival"] = 1, np.where(ridge > around.height / 2, TRAIL, STRUCTURE)
     return readings
 

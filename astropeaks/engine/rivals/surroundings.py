@@ -88,6 +88,8 @@ class Surroundings:
         The peaks that have a dominant neighbour, the one that may add most to them.
     dominant : Neighbours
         Those neighbours, one for each of `disturbed`.
+    plain : ndarray
+        `filtered` without the local weights.
     """
 
     filtered: NDArray
@@ -99,6 +101,7 @@ class Surroundings:
     misfit: NDArray
     disturbed: NDArray
     dominant: Neighbours
+    plain: NDArray
 
     @cached_property
     def offset(self) -> NDArray:
@@ -135,7 +138,7 @@ class Surroundings:
         disturbed = (np.cumsum(chosen) - 1)[self.disturbed[kept]]
         own = self.place[chosen], self.sign[chosen], self.height[chosen], self.noise[chosen]
         return Surroundings(
-            self.filtered, *own, self.fwhm, self.misfit[chosen], disturbed, self.dominant.take(kept)
+            self.filtered, *own, self.fwhm, self.misfit[chosen], disturbed, self.dominant.take(kept), self.plain
         )
 
     def spread(self, height: NDArray, variance: NDArray) -> Claim:
@@ -169,7 +172,7 @@ def surroundings_of(
     disturbed = np.flatnonzero(best >= 0)
     dominant = neighbours.take(source[able[best[disturbed]]])
     own = place, np.sign(peaks[:, 0]), height, rms_at(place)
-    return Surroundings(filtered, *own, fwhm, misfit, disturbed, dominant)
+    return Surroundings(filtered, *own, fwhm, misfit, disturbed, dominant, filtered)
 
 
 def _ceiling(strength: NDArray, sizes: NDArray) -> NDArray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.surroundings import Claim, Surroundings
-from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.interpolation import nearest, sample
 from astropeaks.numerics.shrinkage import ramp
 
 # The line is read at these distances to either side, in FWHM. A point source has ended at the
@@ -29,7 +29,7 @@ _UNEVEN = 0.1
 def trail(around: Surroundings) -> Claim:
     """Return the height of a ridge that runs through each peak."""
     claim, offsets = Claim(*np.zeros((2, len(around.place)))), _DISTANCES[:4, None] * _DIRECTIONS
-    near = sample(around.filtered, around.place, around.fwhm, offsets.ravel())
+    near = sample(around.plain, around.place, around.fwhm, offsets.ravel())
     near[np.isnan(near)] = 0
     near *= around.sign[:, None].astype(np.float32)
     capped = np.minimum(np.abs(near), 3 * around.noise[:, None].astype(np.float32))
@@ -47,7 +47,10 @@ def trail(around: Surroundings) -> Claim:
         # A spike fades along its length, so the nearest stretches have a weight of their own.
         height = np.maximum(middles[rows, best], np.sort(values[rows, best, :4])[:, 1])
         share = ramp(middles[rows, best] / error, *_SIGNIFICANT)
-        claim.height[some] = share * height
+        # The local weights have cancelled some of it already, but its unevenness is left.
+        plain, weighted = (nearest(i, around.place[some]) for i in (around.plain, around.filtered))
+        cancelled = np.nan_to_num(plain - weighted) * around.sign[some]
+        claim.height[some] = share * np.maximum(height - cancelled, 0)
         claim.variance[some] = share * (error**2 + (_UNEVEN * height) ** 2)
     return claim
 
@@ -56,11 +59,11 @@ def _along(around: Surroundings, some: NDArray, directions: NDArray) -> NDArray:
     """Read lines near a direction through some peaks, as [peak, line, distance]."""
     place, steps = around.place[some], around.fwhm * directions
     offsets = (_TURNS[:, None] * _DISTANCES).ravel()
-    values = sample(around.filtered, place, steps, offsets, np.nan)
+    values = sample(around.plain, place, steps, offsets, np.nan)
     if (some_unseen := np.flatnonzero(np.isnan(values).any(axis=1))).size:
         # Beyond an edge or in a gap, the line goes on as it does on the other side.
         back, own = -offsets * (1 + 0.6 / np.abs(offsets)), values[some_unseen]
-        opposite = sample(around.filtered, place[some_unseen], steps[some_unseen], back)
+        opposite = sample(around.plain, place[some_unseen], steps[some_unseen], back)
         values[some_unseen] = np.where(
             np.isnan(own), np.where(np.isnan(opposite), 0, opposite), own
         )
