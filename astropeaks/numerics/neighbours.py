@@ -24,7 +24,8 @@ def pairs_within(centres: NDArray, reach: NDArray | float, points: NDArray) -> P
     if not (len(centres) and len(points)):
         return Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
     x, y = points.real, points.imag
-    left, top = x.min(), y.min()
+    # Whole numbers are subtracted exactly, so no distance depends on what other points there are.
+    left, top = np.floor(x.min()), np.floor(y.min())
     width, height = x.max() - left + 1, y.max() - top + 1
     side = max(np.sqrt(width * height / len(points)), 2.0)
     columns, rows = int(width / side) + 1, int(height / side) + 1

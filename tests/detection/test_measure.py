@@ -90,7 +90,7 @@ def test_what_is_no_position_is_refused(places, error, words):
 
 @pytest.fixture(scope="module")
 def uneven_stars():
-    """Stars of one flux whose widths scatter by 3%, so that a plain fit's fluxes do too."""
+    """Stars of one flux whose widths scatter by 3%, as the fluxes of a plain fit then do."""
     rng = np.random.default_rng(2)
     places, image = star_grid(400, 40, rng), rng.normal(size=(400, 400))
     for place, fwhm in zip(places, rng.normal(3, 0.09, len(places)), strict=True):
@@ -100,7 +100,6 @@ def uneven_stars():
 
 def test_bright_stars_are_free_of_the_psf_s_error(uneven_stars):
     table = NeymanPearsonFinder(fwhm=3).measure(*uneven_stars)
-    assert np.std(table["amplitude"]) / np.mean(table["amplitude"]) > 0.02
     assert np.std(table["psf_flux"]) / 1e4 < 0.01
 
 

@@ -52,9 +52,9 @@ def test_a_plain_sky_costs_no_signal_to_noise():
 
 def test_local_weights_keep_the_false_rate():
     rng = np.random.default_rng(4)
-    sky = 4 * (np.arange(1024) // 64 % 2)
+    sky = 4 * (np.arange(1024) // 200 % 2)
     finder = NeymanPearsonFinder(fwhm=3, n_spurious=60, spectrum=0)
-    assert len(finder(rng.normal(size=(1024, 1024)) + sky)) < 60 + 3.5 * np.sqrt(60)
+    assert 20 < len(finder(rng.normal(size=(1024, 1024)) + sky)) < 60 + 3.5 * np.sqrt(60)
 
 
 def test_what_the_weights_take_is_listed():

@@ -137,18 +137,16 @@ class Background:
         gauge, model, filter_ = self._gauge, self.model, self.filter
         # By a noise that they have not raised, or each rise would hide more of them.
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
+        is_clear = np.ones(trusted.shape, np.uint8)
+        _skip_misfits(is_clear, filtered, first * np.float32(filter_.height_noise), sources, sizes)
+        trusted &= is_clear
         if model.kernel is None and model.rivals:
-            self.weights = local_weights(
-                filtered,
-                self._last.map,
-                self.frame,
-                filter_.channels,
-                filter_.fwhm,
-                self.faint_stars.starry(self._last.map, self.frame.mesh, filter_.source_power),
-            )
+            # What a source leaves about itself is its rivals' business, and is no structure.
+            skip, rms = self.frame.bad | (is_clear == 0), self._last.map
+            starry = self.faint_stars.starry(rms, self.frame.mesh, filter_.source_power)
+            self.weights = local_weights(filtered, rms, skip, self.frame, filter_, starry)
         if (local := self.weights) is not None:
             trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
-        _skip_misfits(trusted, filtered, first * np.float32(filter_.height_noise), sources, sizes)
         # The skew of photons would pass for sources.
         skewness = model.skewness * model.polarity * filter_.skew_share
         field = without_skew(gauge.field(filtered), self._last.map, skewness)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from astropeaks.engine.filtering.response import Channels
+from astropeaks.engine.filtering.response import Channels, Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.convolution import correlate_separable
 from astropeaks.numerics.jit import compiled, subroutine
@@ -119,9 +119,9 @@ class LocalWeights:
 def local_weights(
     filtered: NDArray,
     noise: NDArray,
+    skip: NDArray,
     frame: Frame,
-    channels: Channels,
-    fwhm: float,
+    filter_: Filter,
     starry: NDArray,
 ) -> LocalWeights | None:
     """Measure the weights in a filtered residual, or return None if the filter alone is best.
@@ -129,12 +129,13 @@ def local_weights(
     `noise` is the map of that residual's rms away from structure, and `starry` the share of its
     variance that is stars, in the cells of the sky.
     """
+    channels, fwhm = filter_.channels, filter_.fwhm
     quiet = float(np.percentile(frame.mesh.centres(noise), 10))
     if starry.min() >= _STARRY[1] or _is_calm(filtered, quiet, fwhm):
         return None
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    sums, each, good = _ring_sums(filtered, noise, frame.bad, mesh, channels)
+    sums, each = _ring_sums(filtered, noise, skip, mesh, channels)
     # No weights gain much unless the height is far louder than some other channel.
     loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
@@ -153,7 +154,7 @@ def local_weights(
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
     weights[1:] *= share
     # Where structure runs into a gap, or off the image, it has a corner that no ring shows.
-    missing = ndimage.uniform_filter(1 - good, 3, mode="constant", cval=1).flat[cells[kept]]
+    missing = ndimage.uniform_filter(1.0 * mesh.centres(frame.bad), 3, mode="constant", cval=1).flat[cells[kept]]
     inner = _form(_inner_covariance(each, cells[kept]), weights)
     measured = np.clip(_form(covariance, weights), 0, _INNER * np.maximum(inner, 0)) + (missing / 2) ** 2 * covariance[0, 0]
     return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], _form(covariance, weights), measured)
@@ -202,8 +203,8 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
 
 def _ring_sums(
     filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Sum ten products, deep pixels and good ones: on rings, and in cells; and the good shares."""
+) -> tuple[NDArray, NDArray]:
+    """Sum the ten products, the deep pixels and the good ones: on each ring, and in each cell."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
     cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
     _sum_products(
@@ -212,8 +213,7 @@ def _ring_sums(
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
     rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
-    whole = np.outer(np.ceil(np.diff(mesh.rows) / channels.step), np.diff(mesh.columns))
-    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[:, :rows], cells[-1, :rows] / whole
+    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[:, :rows]
 
 
 @subroutine

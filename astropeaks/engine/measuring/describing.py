@@ -154,7 +154,7 @@ def _add_sizes(peaks: NDArray, fit: Fit, sharpness: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
         # The moments are a plain fit, and that knows the logarithm of a width to 1 / (S/N).
         chance = fit.filter.plain_noise * peaks["amplitude_err"] / np.abs(peaks["amplitude"])
-    error = np.hypot(chance, fit.model.psf_error / 2)
+    error = np.hypot(chance, fit.model.psf_error / 4)
     peaks["relative_size_err"] = size * error
     return size > 1 + np.hypot(_SIZE_SIGMA * error, _SIZE_SHARE)
 

@@ -74,10 +74,11 @@ def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDA
     blended = np.maximum(others - _ALONE, 0) * fit.model.psf_error
     centre, scatter = _scatter(excess, variance + blended**2)
     variance, excess = variance + 4 * scatter * others**2, excess - centre
-    share = scatter / (scatter + variance)
+    # On a steep background the filter is far better than the fit, and than any aperture.
+    share = scatter / (scatter + variance) * (1 - fit.filter.steepness)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
     ratio = np.abs(amplitude) * (1 + excess) / np.maximum(amplitudes[bright], noise[bright])
-    factor[bright], added[bright] = 1 + share * (ratio - 1), scatter * (1 - share)
+    factor[bright], added[bright] = 1 + share * (ratio - 1), scatter * (1 - share) * (1 - fit.filter.steepness)
     return factor, added
 
 
