@@ -144,7 +144,7 @@ def _refined(
         scales = [min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
         stars = np.median(
             [
-                np.median(f.background.faint_stars.seen) * s
+                f.background.star_power() * s
                 for f, s in zip(fits, scales, strict=True)
             ]
         )

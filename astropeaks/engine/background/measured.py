@@ -168,6 +168,10 @@ class Background:
         """Return from 0 to 1 how crowded the field is at places x + iy."""
         return self.frame.mesh.at(self.faint_stars.crowding, places.real, places.imag)
 
+    def star_power(self) -> float:
+        """Return the typical `Stars.seen`, as far as such stars can be told from the noise."""
+        return float(np.median(self.faint_stars.seen) * self._countable)
+
     def confused_share(self) -> float:
         """Return the share of the frame where unfitted stars add more variance than the noise."""
         mesh, weight = self.frame.mesh, self.frame.cell_share

@@ -14,6 +14,7 @@ from astropeaks.engine.model import Model
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.filters.spectra import Spectrum
 from astropeaks.numerics.convolution import mode_counts, wavenumbers
+from astropeaks.numerics.shrinkage import ramp
 
 # Segments this wide, in FWHM, resolve the filter's band into about fifteen rings.
 # With less room than the second width the data cannot support a spectrum.
@@ -25,6 +26,9 @@ _MOST_SEGMENTS = 120
 # A background is white if treating it so costs under this share of S/N, beyond chance. What stars
 # leave at large scales can seem to cost the second, and a coloured fit is far slower.
 _WHITE_LOSS, _LARGE_SCALE_LOSS = 0.005, 0.02
+
+# A background is stars on white noise if, without them, it costs under the first share as white.
+_STARRY_LOSS = (0.08, 0.2)
 
 # The small scales are white if their power falls by less than this factor.
 _FLAT = 1.2
@@ -71,19 +75,31 @@ def measure_spectrum(
     samples = modes * weights.sum() ** 2 / np.sum(weights**2) / _WINDOW_CORRELATION / 2 * 0.9
     # Removing the sky lowers the first rings.
     power[:2] = np.maximum.accumulate(power[2::-1])[:0:-1]
-    if stars:
-        fine = np.average(power, weights=modes * (q > np.pi / 2))
-        power = np.maximum(np.minimum(power, fine), power - stars * _ring_power(profile, size))
+    fine = np.average(power, weights=modes * (q > np.pi / 2))
+
+    star = _ring_power(profile, size) if stars else 0.0
+
+    def without(stars: float) -> tuple[Spectrum, float]:
+        left = np.maximum(np.minimum(power, fine), power - stars * star)
+        spectrum = _smoothed(q, left, modes)
+        return spectrum, _loss_if_white(trusted_power(spectrum, model, q), source * modes, samples)
+
+    spectrum, loss = without(stars)
+    # Stars on diffuse light cannot be told from its finer part, and are left in.
+    if stars and loss > _STARRY_LOSS[0]:
+        spectrum, loss = without(stars * (1 - ramp(loss, *_STARRY_LOSS)))
+    is_flat = spectrum(np.pi / 2) < _FLAT * spectrum(np.pi)
+    if loss < (_LARGE_SCALE_LOSS if is_flat else _WHITE_LOSS):
+        return Spectrum.white(float(np.average(spectrum(q), weights=source * modes)))
+    return spectrum
+
+
+def _smoothed(q: NDArray, power: NDArray, modes: NDArray) -> Spectrum:
     # A background does not gain power towards small scales; what seems to is chance.
     power = isotonic_regression(power, weights=modes, increasing=False).x
     # A step in the spectrum would make the filter ring.
     power[1:-1] = np.exp(np.convolve(np.log(power), [0.2, 0.6, 0.2], "valid"))
-    spectrum = Spectrum(np.r_[0, q], np.r_[power[0] ** 2 / power[1], power])
-    is_flat = spectrum(np.pi / 2) < _FLAT * spectrum(np.pi)
-    loss = _loss_if_white(trusted_power(spectrum, model, q), source * modes, samples)
-    if loss < (_LARGE_SCALE_LOSS if is_flat else _WHITE_LOSS):
-        return Spectrum.white(float(np.average(power, weights=source * modes)))
-    return spectrum
+    return Spectrum(np.r_[0, q], np.r_[power[0] ** 2 / power[1], power])
 
 
 def has_diffuse_light(model: Model, spectrum: Spectrum) -> bool:
