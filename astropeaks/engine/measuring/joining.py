@@ -102,7 +102,7 @@ def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDA
         np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau),
     )
     # Only a detector's own pixels are quiet enough to show a summit without the filter.
-    if fit.model.artefacts and len(tested):
+    if fit.model.artefacts and fit.model.detector and len(tested):
         some = Points(*(part[tested] for part in peaks))
         lacks_crest[tested] = (
             crests_of(fit.residual + fit.light, some, fit.model.profile) < LEAST_CREST

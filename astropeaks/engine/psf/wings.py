@@ -90,8 +90,8 @@ def read_circles(candidates: Candidates, stars: NDArray, inner: float, outer: fl
         np.take_along_axis(np.sort(values), count * [1, 2, 3] // 4, 2), 2, 0
     )
     noise = (stars["noise"] / stars["peak"])[:, None]
-    # About three sigma, beyond which lie other stars.
-    limit = np.maximum(2.2 * (high - low), noise)[..., None]
+    # About three sigma, beyond which lie other stars; or twice that once those are subtracted.
+    limit = np.maximum((4.4 if candidates.fits else 2.2) * (high - low), noise)[..., None]
     left = np.nan_to_num(np.clip(values - middle[..., None], -limit, limit))
     # The mean of opposite sectors is free of the sky's gradient, and their scatter shows the rest.
     sectors = left.reshape(len(stars), _CIRCLES, 2, _SECTORS, _POINTS).mean(
