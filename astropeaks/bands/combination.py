@@ -86,9 +86,12 @@ class Combination:
         if not all(view.calibration.model.artefacts for view in self.views):
             return None
         mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
-        if mixer.cancels:
+        # A background that each band finds white is no sky, so what they share on top is a crowd.
+        is_white = all(view.calibration.filter.spectrum.is_white for view in self.views)
+        if mixer.cancels and not is_white:
             return None
-        return Mixer(self.grid, at_one_correlation(mixer.covariance, self.grid, self.views))
+        covariance = at_one_correlation(mixer.covariance, self.grid, self.views, is_white)
+        return Mixer(self.grid, covariance)
 
     def in_sums(self, fluxes: NDArray) -> tuple[NDArray, float]:
         """Return a spectrum as sums over the bands' pixels, scaled to a norm of 1, and the norm."""

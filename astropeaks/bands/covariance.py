@@ -57,14 +57,21 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
     return _guarded(spectra, grid.ring_q, views)
 
 
-def at_one_correlation(spectra: NDArray, grid: Grid, views: Sequence[View]) -> NDArray:
+def at_one_correlation(
+    spectra: NDArray, grid: Grid, views: Sequence[View], is_white: bool
+) -> NDArray:
     """Return a covariance with each band's own spectrum, and one correlation for each pair.
 
-    Weights that followed the chance scatter from ring to ring would ring about bright stars.
+    Weights that followed the chance scatter from ring to ring would ring about bright stars. White
+    noise is read on the finest scales, where faint stars, which are not to be cancelled, add least.
     """
     rms = np.sqrt(np.transpose([_own_spectrum(view, grid.ring_q) for view in views]))
     shape = rms[:, :, None] * rms[:, None]
     weights = grid.ring_modes * np.sum((grid.ring_beams / rms) ** 2, axis=1)
+    if is_white:
+        weights = grid.ring_modes * (grid.ring_q > min(_NOISE_SCALE / grid.fwhm, 0.9 * np.pi))
+        own = np.sqrt(np.einsum("rii->ri", spectra))
+        return shape * np.average(spectra / own[:, :, None] / own[:, None], axis=0, weights=weights)
     return shape * np.average(spectra / shape, axis=0, weights=weights)
 
 

@@ -15,14 +15,15 @@ from astropeaks.survey.positions import places_of
 
 # Noise reaches this S/N 100,000 times less often than an S/N of 5, so it adds no false rows.
 _STRONG = 7.0
-# A peak of the combination within this many of a band's FWHM, or one pixel, is the band's source.
-_SAME_SOURCE = 0.5
+# The nearest peak of the combination within this many of a band's FWHM, or one pixel, is the band's
+# source. In a blend the two divide the light differently, and a second row would count it twice.
+_SAME_SOURCE = 1.0
 
 
 def with_single_bands(
     rows: NDArray, views: dict[int, View], part: Part, plan: Plan, templates: list[int]
 ) -> NDArray:
-    """Return the combination's rows, with a band's S/N and place where that S/N is higher.
+    """Return the combination's rows, with the S/N of a band where that is higher.
 
     A strong source that has no row gets one, whose amplitude is still NaN. Extended sources, and
     those that are holes in some band, must be told from the points that any one band shows.
@@ -52,16 +53,20 @@ def _best_spectra(
 
 def _merged(rows: NDArray, strong: NDArray, reach: float, templates: list[int]) -> NDArray:
     """Let each of a band's sources raise the best row beside it, or else replace the faint ones."""
-    able = np.flatnonzero(np.isin(rows["template"], templates))
-    tree = cKDTree(places_of(rows)[able])
-    pairs = cKDTree(places_of(strong)).sparse_distance_matrix(tree, reach, output_type="ndarray")
-    pairs = pairs[np.argsort(rows["snr"][able[pairs["j"]]], kind="stable")]
-    source, row, best = pairs["i"], able[pairs["j"]], np.full(len(strong), -1)
     # Fainter peaks than this are not always reported, and the catalogue must not depend on that.
-    is_clear = rows["snr"][row] >= SOURCE_LEVEL
-    best[source[is_clear]] = row[is_clear]
-    raised = np.flatnonzero(best >= 0)
-    raised = raised[strong["snr"][raised] > rows["snr"][best[raised]]]
-    for name in ("x", "y", "x_err", "y_err", "snr", "nu", "kappa", "epsilon", "snr_band"):
+    is_clear, places = rows["snr"] >= SOURCE_LEVEL, places_of(strong)
+    best, highest = np.full(len(strong), -1), np.zeros(len(strong))
+    for template in templates:
+        able = np.flatnonzero(is_clear & (rows["template"] == template))
+        nearest = cKDTree(places_of(rows)[able]).query(places, distance_upper_bound=reach)[1]
+        snr = np.r_[rows["snr"][able], 0.0][nearest]
+        best, highest = (
+            np.where(snr > highest, np.r_[able, -1][nearest], best),
+            np.maximum(snr, highest),
+        )
+    raised = np.flatnonzero((best >= 0) & (strong["snr"] > highest))
+    raised = raised[np.argsort(strong["snr"][raised], kind="stable")]
+    for name in ("snr", "nu", "kappa", "epsilon", "snr_band"):
         rows[name][best[raised]] = strong[name][raised]
-    return np.concatenate([np.delete(rows, row[best[source] < 0]), strong[best < 0]])
+    is_apart = cKDTree(places[best < 0]).query(places_of(rows))[0] > reach
+    return np.concatenate([rows[is_clear | is_apart], strong[best < 0]])

@@ -1,6 +1,7 @@
 """Draw sources on the pixels of a HEALPix map, and take them out of it."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,8 @@ _NARROW_BEAM = 1.5
 _FITTED_FWHM, _FITTED_PIXELS, _SKY_DEGREE = 2.5, 4.0, 4
 # Under this many pixels to a beam, their own shapes are a term too, summed over so many squared.
 _SHAPED_PIXELS, _SUBPIXELS = 5.0, 4
+# A narrow source is moved so many times, by slopes that are taken over this share of its FWHM.
+_MOVES, _STEP = 4, 0.1
 # Each term of that fit counts as far as it exceeds this many of its errors.
 _SIGNIFICANT = 3.0
 # Below this S/N a misfit would have to be a fifth of the source to be significant.
@@ -32,9 +35,12 @@ def draw_sources(
     values: NDArray, sky: Sky, instrument: Instrument, centres: Floats, fluxes: Floats
 ) -> None:
     """Add sources to values on a map's pixels. Fluxes are in the map's unit times steradians."""
-    shape, size = instrument.beam.shape, pixel_size(sky.nside)
-    if instrument.pixel_window and shape.fwhm < _NARROW_BEAM * size:
-        _draw_narrow(values, sky, instrument, centres, fluxes)
+    if _is_narrow(instrument, sky.nside):
+        for centre, flux in zip(centres, fluxes, strict=True):
+            pixels, which = np.unique(_pixels_under(sky, instrument, centre), return_inverse=True)
+            values[pixels] += (
+                flux * np.bincount(which, _spiral(instrument)[1]) / pixel_size(sky.nside) ** 2
+            )
         return
     radii, profile = _tabulated(instrument.recorded)
     reach = radii[np.flatnonzero(abs(profile) > _FAINTEST * profile[0])[-1]]
@@ -49,20 +55,32 @@ def _tabulated(shape: Shape) -> tuple[Floats, Floats]:
     return radii, shape.at(radii)
 
 
-def _draw_narrow(
-    values: NDArray, sky: Sky, instrument: Instrument, centres: Floats, fluxes: Floats
-) -> None:
-    """Share the flux among the pixels, through points on a sunflower spiral over the beam."""
+def _is_narrow(instrument: Instrument, nside: int) -> bool:
+    return instrument.pixel_window and _spiral(instrument)[2] < _NARROW_BEAM * pixel_size(nside)
+
+
+@lru_cache(maxsize=4)
+def _spiral(instrument: Instrument) -> tuple[Floats, Floats, float]:
+    """Return points on a sunflower spiral over the beam, their shares of the flux, and the FWHM."""
     shape, turn = instrument.beam.shape, np.arange(8192) + 0.5
     radii = np.linspace(0, 2 * shape.fwhm, 256)
     radius, angle = radii[-1] * turn / turn.size, turn * np.pi * (3 - math.sqrt(5))
     shares = radius * np.interp(radius, radii, shape.at(radii))
-    shares /= shares.sum() * pixel_size(sky.nside) ** 2
     offsets = np.column_stack([-radius * np.cos(angle), radius * np.sin(angle)])
-    for centre, flux in zip(centres, fluxes, strict=True):
-        held = pixel_at(sky.nside, centre + offsets @ compass(centre), sky.nest)
-        pixels, which = np.unique(held, return_inverse=True)
-        values[pixels] += flux * np.bincount(which, shares)
+    return offsets, shares / shares.sum(), shape.fwhm
+
+
+def _pixels_under(sky: Sky, instrument: Instrument, centre: Floats) -> NDArray:
+    return pixel_at(sky.nside, centre + _spiral(instrument)[0] @ compass(centre), sky.nest)
+
+
+def _shares(sky: Sky, instrument: Instrument, centre: Floats, pixels: NDArray) -> Floats:
+    """Return a narrow source of unit flux in some rising pixels, which hold all of it."""
+    which = np.searchsorted(pixels, _pixels_under(sky, instrument, centre))
+    return (
+        np.bincount(which, _spiral(instrument)[1], len(pixels) + 1)[:-1]
+        / pixel_size(sky.nside) ** 2
+    )
 
 
 def without_sources(
@@ -76,21 +94,50 @@ def without_sources(
     values, known = sky.copied(), np.isfinite(fluxes)
     draw_sources(values, sky, instrument, centres[known], -fluxes[known])
     profile, beam = _tabulated(instrument.recorded), _tabulated(instrument.beam.shape)
-    fwhm = instrument.recorded.fwhm
-    reach = max(_FITTED_FWHM * fwhm, _FITTED_PIXELS * pixel_size(sky.nside))
+    fwhm, size = instrument.recorded.fwhm, pixel_size(sky.nside)
+    reach = max(_FITTED_FWHM * fwhm, _FITTED_PIXELS * size)
     bright = np.flatnonzero(abs(fluxes) > _LEAST_REFITTED * errors)
     for n in bright[np.argsort(-abs(fluxes[bright]))]:
-        pixels = healpy().query_disc(sky.nside, centres[n], reach, nest=sky.nest)
-        x, y = compass(centres[n]) @ pixel_vectors(sky.nside, pixels, sky.nest).T / fwhm
-        source, used = np.interp(np.hypot(x, y) * fwhm, *profile), ~np.isnan(sky.take(pixels)[0])
-        left = np.where(used, values[pixels], np.nan)
+        centre, flux = centres[n : n + 1], fluxes[n : n + 1]
+        pixels = np.sort(healpy().query_disc(sky.nside, centre[0], reach, nest=sky.nest))
+        x, y = compass(centre[0]) @ pixel_vectors(sky.nside, pixels, sky.nest).T / fwhm
+        fit, source = (
+            _Stamp(pixels, ~np.isnan(sky.take(pixels)[0]), x, y),
+            np.interp(np.hypot(x, y) * fwhm, *profile),
+        )
+        if not fit.is_enough:
+            continue
         shapes = source * np.array([np.ones(x.size), x, y, x * x + y * y, x * x - y * y, x * y])
-        if instrument.pixel_window and fwhm < _SHAPED_PIXELS * pixel_size(sky.nside):
+        if _is_narrow(instrument, sky.nside):
+            _recentre(values, sky, instrument, fit, centre, flux, errors[n])
+        elif instrument.pixel_window and fwhm < _SHAPED_PIXELS * size:
             shapes = np.vstack(
-                [shapes, _true_average(sky, beam, centres[n], pixels, reach) - source]
+                [shapes, _true_average(sky, beam, centre[0], pixels, reach) - source]
             )
-        values[pixels] -= _misfit(left, shapes, x, y, errors[n])
+        values[pixels] -= fit.significant(values, shapes, errors[n]) @ shapes
     return values
+
+
+def _recentre(
+    values: NDArray,
+    sky: Sky,
+    instrument: Instrument,
+    fit: "_Stamp",
+    centre: Floats,
+    flux: Floats,
+    error: float,
+) -> None:
+    """Move a subtracted source to its best place, which coarse pixels make a nonlinear problem."""
+    step = _STEP * _spiral(instrument)[2]
+    for _ in range(_MOVES):
+        axes = compass(centre[0])
+        here, east, north = (
+            _shares(sky, instrument, c, fit.pixels) for c in (centre[0], *(centre + step * axes))
+        )
+        change = fit.significant(values, np.array([here, east - here, north - here]), error)
+        move = np.clip(change[1:] / flux, -3, 3) * step @ axes
+        centre, before, flux = centre + move, flux * here, flux + change[0]
+        values[fit.pixels] += before - flux * _shares(sky, instrument, centre[0], fit.pixels)
 
 
 def _true_average(
@@ -99,23 +146,34 @@ def _true_average(
     """Return a tabulated beam averaged over some pixels, each in its own shape."""
     nside = _SUBPIXELS * sky.nside
     fine = healpy().query_disc(nside, centre, reach + 2 * pixel_size(sky.nside))
-    vectors, order = pixel_vectors(nside, fine, False), np.argsort(pixels)
+    vectors = pixel_vectors(nside, fine, False)
     parents = pixel_at(sky.nside, vectors, sky.nest)
     kept = np.isin(parents, pixels)
     values = np.interp(np.linalg.norm(vectors[kept] - centre, axis=1), *beam, right=0.0)
-    which = order[np.searchsorted(pixels, parents[kept], sorter=order)]
+    which = np.searchsorted(pixels, parents[kept])
     return np.bincount(which, values, len(pixels)) / _SUBPIXELS**2
 
 
-def _misfit(left: NDArray, shapes: Floats, x: Floats, y: Floats, error: float) -> Floats | float:
-    """Return the significant part of some shapes, the first a source whose flux has `error`."""
-    degrees = [(i, j) for i in range(_SKY_DEGREE + 1) for j in range(_SKY_DEGREE + 1 - i)]
-    smooth, used = np.array([x**i * y**j for i, j in degrees]), ~np.isnan(left)
-    if np.count_nonzero(used) < 1.5 * (len(shapes) + len(smooth)):
-        return 0.0
-    # The shapes are made independent of the sky and of each other, so that each is judged alone.
-    axes, mixing = np.linalg.qr(np.r_[smooth, shapes][:, used].T)
-    axes, mixing = axes[:, len(smooth) :], mixing[len(smooth) :, len(smooth) :]
-    seen, noise = left[used] @ axes, _SIGNIFICANT * error * abs(mixing[0, 0])
-    seen *= 1 - (noise / np.maximum(abs(seen), noise + 1e-300)) ** 2
-    return np.linalg.lstsq(mixing, seen, rcond=1e-4)[0] @ shapes
+class _Stamp:
+    """The pixels about a bright source, which of them are unmasked, and their offsets in FWHM."""
+
+    def __init__(self, pixels: NDArray, used: NDArray, x: Floats, y: Floats) -> None:
+        degrees = [(i, j) for i in range(_SKY_DEGREE + 1) for j in range(_SKY_DEGREE + 1 - i)]
+        self.pixels, self._used, self._smooth = (
+            pixels,
+            used,
+            np.array([x**i * y**j for i, j in degrees]),
+        )
+        self.is_enough = np.count_nonzero(used) > 2 * len(degrees)
+
+    def significant(self, values: NDArray, shapes: Floats, error: float) -> Floats:
+        """Return the significant multiples of some shapes; that of the first has this `error`."""
+        # The shapes are made independent of the sky and of each other, so each is judged alone.
+        axes, mixing = np.linalg.qr(np.r_[self._smooth, shapes][:, self._used].T)
+        axes, mixing = axes[:, -len(shapes) :], mixing[-len(shapes) :, -len(shapes) :]
+        seen, noise = (
+            values[self.pixels[self._used]] @ axes,
+            _SIGNIFICANT * error * abs(mixing[0, 0]),
+        )
+        seen *= 1 - (noise / np.maximum(abs(seen), noise + 1e-300)) ** 2
+        return np.linalg.lstsq(mixing, seen, rcond=1e-4)[0]
