@@ -175,11 +175,9 @@ class BaseInspection(Summarized, ABC):
         population, threshold = self._population(table), table.meta["snr_threshold"]
         _add_deboosted(table, population)
         rows = np.histogram(np.abs(np.asarray(table["deboosted_flux"])), edges)[0]
-        flux, snr = (
-            np.asarray(table[name])[_are_detections(table)] for name in ("psf_flux", "snr")
-        )
+        flux, snr = _detections(table)[1:]
         selection = Selection(population, threshold, noise, self.expected_peaks)
-        found, share = selection.found(np.abs(flux), snr, edges), selection.completeness(edges)
+        found, share = selection.found(flux, snr, edges), selection.completeness(edges)
         edges = edges if unit is None else edges * unit
         area = self.area.to(u.sr) if isinstance(self.area, u.Quantity) else self.area
         each = 1 / np.where(share > _LEAST_COMPLETE, share, np.nan) / np.diff(edges) / area
@@ -217,9 +215,19 @@ def _are_detections(table: QTable) -> NDArray:
     return (np.asarray(table["flags"]) & Flag.FORCED == 0) & (np.asarray(table["snr"]) > 0)
 
 
+def _detections(table: QTable) -> tuple[NDArray, NDArray, NDArray]:
+    """Return which rows are peaks, the size of their fluxes, and that over the background's noise.
+
+    ``snr`` also pays for rivals and heavy tails, and the error for photons; neither biases a flux.
+    """
+    rows = _are_detections(table)
+    flux, error, snr = (np.asarray(table[n])[rows] for n in ("psf_flux", "psf_flux_err", "snr"))
+    with np.errstate(invalid="ignore"):
+        return rows, np.abs(flux), np.fmax(snr, np.abs(flux) / error)
+
+
 def _add_deboosted(table: QTable, population: Population) -> None:
-    rows, (share, spread) = _are_detections(table), np.ones((2, len(table)))
-    snr = np.asarray(table["snr"])[rows]
+    (rows, _, snr), (share, spread) = _detections(table), np.ones((2, len(table)))
     posterior = population.posterior(snr)
     share[rows], spread[rows] = posterior.harmonic / snr, posterior.rms
     table["deboosted_flux"] = table["psf_flux"] * share
