@@ -39,7 +39,7 @@ def test_a_profile_gives_sizes(command):
         (["--fwhm", "3,4"], "with --combine one for each"),
         (["--combine", "--fwhm", "3,4,5"], "3 values, for 2 files"),
         (["--sed", "sz"], "describes --combine"),
-        (["--combine", "--plot", "a.png"], "not allowed with --combine"),
+        (["--combine", "--polarization"], "not allowed with --combine"),
         (["--profile", "king:3"], "is not like beta:"),
     ],
 )

@@ -12,7 +12,8 @@ from astropeaks.survey.selection import Population, chance_found
 from tests.bands.band_images import flux_error, lattice, nearest, noise, stars
 
 SIDE, SIGMA = 1200, flux_error(3.0)
-PLACES = lattice(SIDE, 12)
+# Shifted far enough that they form no rows, which would pass for a detector's banding.
+PLACES = lattice(SIDE, 16) + np.random.default_rng(0).uniform(-4, 4, (74**2, 2))
 
 
 def searched(snr, rms=1.0, **options):
@@ -27,9 +28,9 @@ def true_flux(table, flux):
 
 @pytest.fixture(scope="module")
 def euclidean():
-    """Two fifths of the places hold a source, and the right half is noisier."""
+    """Three fifths of the places hold a source, and the right half is noisier."""
     rng = np.random.default_rng(1)
-    snr = 2.5 * rng.uniform(size=len(PLACES)) ** (-1 / 1.5) * (rng.uniform(size=len(PLACES)) < 0.4)
+    snr = 2.5 * rng.uniform(size=len(PLACES)) ** (-1 / 1.5) * (rng.uniform(size=len(PLACES)) < 0.6)
     rms = np.where(np.arange(SIDE) < SIDE / 2, 1.0, 1.3)
     return searched(np.minimum(snr, 300), rms), np.minimum(snr, 300) * SIGMA
 
