@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.bands.covariance import at_one_correlation, cross_spectra
+from astropeaks.bands.covariance import at_one_correlation, cross_spectra, of_white_noise
 from astropeaks.bands.fourier import grid_for
 from astropeaks.bands.gaps import most_probable
 from astropeaks.bands.outliers import BrightSources
@@ -20,6 +20,8 @@ from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
 _REACH = 3.0
+# Peaks under this S/N may be the noise's own, and fitting them again leaves the spectra alone.
+_CLEAR = 5.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,8 @@ class Combination:
         self.mixer = self._unshared() or self._measured(self._quiet)
         if self.mixer.cancels and len(self.bright):
             self._take_out(self.bright.refitted(self.mixer, self._quiet))
-            self.mixer = self._measured(self._quiet)
+            if any(np.any(view.sources["snr"] > _CLEAR) for view in views):
+                self.mixer = self._measured(self._quiet)
         unknown = np.ones(self.grid.padded, bool)
         unknown[self.grid.inner] = self.gaps
         if self.mixer.cancels and _is_near(unknown, core, round(_REACH * self.grid.fwhm)):
@@ -85,13 +88,13 @@ class Combination:
         """
         if not all(view.calibration.model.artefacts for view in self.views):
             return None
-        mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
         # A background that each band finds white is no sky, so what they share on top is a crowd.
-        is_white = all(view.calibration.filter.spectrum.is_white for view in self.views)
-        if mixer.cancels and not is_white:
+        if all(view.calibration.filter.spectrum.is_white for view in self.views):
+            return Mixer(self.grid, of_white_noise(self.grid, self.views, self.gaps))
+        mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
+        if mixer.cancels:
             return None
-        covariance = at_one_correlation(mixer.covariance, self.grid, self.views, is_white)
-        return Mixer(self.grid, covariance)
+        return Mixer(self.grid, at_one_correlation(mixer.covariance, self.grid, self.views))
 
     def in_sums(self, fluxes: NDArray) -> tuple[NDArray, float]:
         """Return a spectrum as sums over the bands' pixels, scaled to a norm of 1, and the norm."""

@@ -20,6 +20,8 @@ _CELL_FWHM, _LOUD = 2.0, 2.5
 _UNSHARED = 5e-5
 # A profile is known to about this share of its peak at best, and its tail is not leaned on.
 _LARGEST_PROFILE_ERROR = 0.03
+# So many pixels give a correlation to 0.01, and those beyond this many sigma are under stars.
+_PIXELS_SAMPLED, _FINE_CLIP = 40_000, 4.0
 # Bands that leave each other less than this share of their power, at every scale, are one.
 _SAME_DATA = 1e-7
 # A filter that uses a band draws most of its weight from below this wavenumber times the FWHM.
@@ -57,22 +59,37 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
     return _guarded(spectra, grid.ring_q, views)
 
 
-def at_one_correlation(
-    spectra: NDArray, grid: Grid, views: Sequence[View], is_white: bool
-) -> NDArray:
+def at_one_correlation(spectra: NDArray, grid: Grid, views: Sequence[View]) -> NDArray:
     """Return a covariance with each band's own spectrum, and one correlation for each pair.
 
-    Weights that followed the chance scatter from ring to ring would ring about bright stars. White
-    noise is read on the finest scales, where faint stars, which are not to be cancelled, add least.
+    Weights that followed the chance scatter from ring to ring would ring about bright stars.
     """
     rms = np.sqrt(np.transpose([_own_spectrum(view, grid.ring_q) for view in views]))
     shape = rms[:, :, None] * rms[:, None]
     weights = grid.ring_modes * np.sum((grid.ring_beams / rms) ** 2, axis=1)
-    if is_white:
-        weights = grid.ring_modes * (grid.ring_q > min(_NOISE_SCALE / grid.fwhm, 0.9 * np.pi))
-        own = np.sqrt(np.einsum("rii->ri", spectra))
-        return shape * np.average(spectra / own[:, :, None] / own[:, None], axis=0, weights=weights)
     return shape * np.average(spectra / shape, axis=0, weights=weights)
+
+
+def of_white_noise(grid: Grid, views: Sequence[View], gaps: NDArray) -> NDArray:
+    """Return the covariance of bands whose noise is white, from the finest scale of their pixels.
+
+    Faint stars, which are not to be cancelled, add least there.
+    """
+    step = 1 + gaps.size // _PIXELS_SAMPLED
+    fine = np.array([_finest(np.where(gaps, np.nan, view.left), step) for view in views], float)
+    fine = np.clip(fine[:, np.isfinite(fine).all(axis=0)], -_FINE_CLIP, _FINE_CLIP)
+    correlation = np.eye(len(views))
+    if fine.shape[1] > _MODES_PER_BAND * len(views) and all(v.calibration.noisy for v in views):
+        products = fine @ fine.T + 1e-30 * correlation
+        _refuse_copies(products[None])
+        correlation = products / np.sqrt(np.outer(*[np.diag(products)] * 2))
+    return _guarded(np.tile(correlation, (len(grid.ring_q), 1, 1)), grid.ring_q, views)
+
+
+def _finest(image: NDArray, step: int) -> NDArray:
+    """Return the second differences along both axes at once, in some rows, with a pixel's rms."""
+    rows = image[:-2:step] - 2 * image[1:-1:step] + image[2::step]
+    return np.diff(rows, 2, axis=1).ravel() / 6
 
 
 class SameData(ValueError):
