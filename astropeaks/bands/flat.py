@@ -112,12 +112,10 @@ class ImageBands:
 
     def search(self, plan: Plan, spread: Spread, points: NDArray | None) -> list[PartResult]:
         """Search each tile, or measure at points. A `point` is x and y in the whole image."""
-        image, widest = (
-            self.observations[0].image,
-            plan.widest([c.model for c in self.calibrations]),
+        widest = replace(
+            self.calibrations[0], model=plan.widest([c.model for c in self.calibrations])
         )
-        whole = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
-        tiles = tiles_of(Region(image, whole, whole, replace(self.calibrations[0], model=widest)))
+        tiles = tiles_of(replace(self._whole(), calibration=widest))
         learned = [b if len(tiles) == 1 else b.for_parts() for b in self.calibrations]
         bands = list(zip(self.observations, self.peaks, learned, strict=True))
         wanted = [(tile, None if points is None else self._given(tile, points)) for tile in tiles]
@@ -161,9 +159,15 @@ class ImageBands:
         maps = Maps(*(self._pasted(parts, attrgetter(f"maps.{name}")) for name in Maps._fields))
         beaten = np.concatenate([np.zeros(0, PEAK), *(images.beaten for images in kept)])
         typical = kept[len(kept) // 2].calibration if kept else self.calibrations[0]
+        regions, nothing = [replace(self._whole(), calibration=typical)], found.peaks[:0]
         return Search(
-            found.peaks, found.peaks[:0], found.troughs, beaten, found.survey, typical, maps, []
+            found.peaks, nothing, found.troughs, beaten, found.survey, typical, maps, regions
         )
+
+    def _whole(self) -> Region:
+        image = self.observations[0].image
+        box = slice(0, image.data.shape[0]), slice(0, image.data.shape[1])
+        return Region(image, box, box, self.calibrations[0])
 
     def subtracted(self, parts: list[PartResult], band: int) -> NDArray:
         """Return a band without its sky and its sources."""

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from astropy.table import QTable
 from numpy.typing import NDArray
 
@@ -86,8 +85,8 @@ class BandImageInspection(BandInspection, Inspection):
     def _subtracted(self, band: int) -> NDArray:
         return self._images.subtracted(self._bands.parts, band)
 
-    def _flux_per_amplitude(self) -> tuple[NDArray, Any]:
-        return np.full_like(self.noise, 1 / self._peak), self._images.passbands[0].unit
+    def _flux_per_amplitude(self, peaks: Any) -> tuple[Any, Any]:
+        return 1 / self._peak, self._images.passbands[0].unit
 
 
 def band_run_of(inspection: BandInspection) -> BandRun:

@@ -138,7 +138,7 @@ class Inspection(BaseInspection):
         amplitude = np.copysign(peaks["bare_snr"] * peaks["noise"], peaks["amplitude"])
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"]}
         columns |= {"amplitude": with_unit(amplitude, self.unit), "snr": peaks["bare_snr"]}
-        flux, unit = self._run.fluxes.per_amplitude(peaks)
+        flux, unit = self._flux_per_amplitude(peaks)
         columns["rival"] = np.array(RIVALS)[peaks["rival"]]
         columns["psf_flux"] = with_unit(amplitude * flux, unit)
         columns |= {"evidence": peaks["evidence"].astype(float), **sky_column(self.wcs, peaks)}
@@ -152,18 +152,17 @@ class Inspection(BaseInspection):
     def _flux_noise(self, nside: int | None) -> Any:
         if nside is not None:
             raise ValueError(f"nside={nside!r} is for HEALPix maps, and this is an image")
-        noise, unit = self._flux_per_amplitude()
-        noise *= self._maps.threshold_noise
-        return noise if unit is None else noise << unit
-
-    def _flux_per_amplitude(self) -> tuple[NDArray, Any]:
-        """Return an image of the flux of a source of unit amplitude, and its unit."""
-        image, fluxes = np.full_like(self.noise, np.nan), self._run.fluxes
+        noise, unit = self._maps.threshold_noise.copy(), None
         for region in self._search.regions:
             y, x = ([(side.start + side.stop - 1) / 2] for side in region.core)
             middle = {"x": x, "y": y, "area": region.calibration.model.profile.area}
-            image[region.core] = fluxes.per_amplitude(middle)[0]
-        return image, fluxes.unit
+            flux, unit = self._flux_per_amplitude(middle)
+            noise[region.core] *= flux
+        return noise if unit is None else noise << unit
+
+    def _flux_per_amplitude(self, peaks: Any) -> tuple[Any, Any]:
+        """Return the flux of a source of unit amplitude at some peaks, and its unit."""
+        return self._run.fluxes.per_amplitude(peaks)
 
     def _table(self, peaks: NDArray, **more: NDArray) -> QTable:
         columns = {"x_centroid": peaks["x"], "y_centroid": peaks["y"], **self._run.columns(peaks)}
