@@ -16,6 +16,7 @@ from astropeaks.engine import DEFAULT_SNR, Decision, Flag, Floor, from_gaussian
 _CHUNK_PIXELS = 2**20  # of a map at a time, which bounds the memory
 _FEW_ROWS = 5  # fewer rows of noise than this are chance, and no sign of a wrong threshold
 _FAINTEST = 0.8  # of a threshold's own amplitude, which leaves room for a rough guess at the rms
+_CONFUSED = 1.2  # unfitted stars raise the rms by up to this factor in any field
 _SNR_BIN = 0.5  # narrow enough that the share of noise changes little within it
 
 
@@ -96,7 +97,9 @@ class Threshold:
                 faintest = (
                     _FAINTEST * threshold * min(gain, calibration.model.profile.area**-0.5 * 2**0.5)
                 )
-                least = np.clip(sigmas * peaks["noise"], faintest, high)
+                # The rms of a crowd's pixels, of which the threshold is a multiple, is its stars'.
+                crowd = np.maximum(peaks["confusion"] / _CONFUSED, 1)
+                least = np.clip(sigmas * peaks["noise"] * crowd, faintest, high)
             sigmas = least / peaks["noise"]
             typical = float(np.divide(self.quiet, noise if self.scaled else noise * gain))
             typical = float(_as_rare(typical, calibration.skewness)) if self.scaled else typical

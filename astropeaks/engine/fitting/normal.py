@@ -88,7 +88,8 @@ def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held:
     diagonal = sums[:, :3].copy()
     # A source under a mask is known to be no brighter than a thousand times the noise.
     diagonal[:, 0, 0] += 1e-6 * sums[:, 6, 0]
-    shift = np.where(held, 1e9 * sums[:, 6, 0], (STRIDE * shape.profile.fwhm * sources[:, 0]) ** -2)
+    size = STRIDE * shape.profile.fwhm * sources[:, 0]
+    shift = np.where(held, 1e9 * sums[:, 6, 0], 1 / (size**2 + 1e-100))
     diagonal[:, 1, 1] += shift
     diagonal[:, 2, 2] += shift
     link = max(_LINK_FWHM * shape.profile.widths[0], _LINK_BOXES * shape.half)

@@ -68,6 +68,7 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
     peaks["pixel_noise"] = (
         fit.background.pixel_noise_at(fit.residual, fit.light, x + 1j * y) * frame.scale
     )
+    peaks["confusion"] = np.maximum(confused / noise, 1)
     peaks["bare_snr"] = readings["detector"] * gain / plain
     peaks["snr"] = np.where(readings["lost"] > 0, -np.inf, height / error)
     peaks["nu"] = (readings["height"] - readings["rival_height"]) / error / filter_.height_noise

@@ -28,6 +28,7 @@ PEAK = np.dtype(
         *((name, "f4") for name in ("relative_size", "relative_size_err")),
         ("flux_scatter", "f4"),  # the relative error that the PSF's own gives the flux
         ("evidence", "f4"),  # the χ² by which the rival explains it, or has won
+        ("confusion", "f4"),  # the factor on `noise` for the stars that are too faint to fit
         ("flags", "i4"),
         ("rival", "i4"),  # the index, in `RIVALS`, of the one that takes most
     ]

@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.halo import halo
-from astropeaks.engine.rivals.names import HALO, NONE, SPIKE, TRAIL
+from astropeaks.engine.rivals.names import HALO, NONE, SPIKE, STRUCTURE, TRAIL
 from astropeaks.engine.rivals.spikes import spike
 from astropeaks.engine.rivals.surroundings import Claim, Surroundings
 from astropeaks.engine.rivals.trails import trail
+from astropeaks.engine.rivals.troughs import trough
 from astropeaks.numerics.shrinkage import ramp
 
 Rival = Callable[[Surroundings], Claim]
 
-CLAIMANTS: dict[int, Rival] = {TRAIL: trail, HALO: halo, SPIKE: spike}
+CLAIMANTS: dict[int, Rival] = {TRAIL: trail, HALO: halo, SPIKE: spike, STRUCTURE: trough}
 
 # Between these many sizes from a source, its measured residual takes over from its assumed error.
 _MEASURED = (4.0, 6.0)

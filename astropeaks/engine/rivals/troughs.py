@@ -1,0 +1,27 @@
+"""A peak as the rim of a trough: a source that was subtracted badly before the search.
+
+No source makes a trough, so the image is wrong there by as much, and may be so upwards too.
+"""
+
+import numpy as np
+
+from astropeaks.engine.rivals.surroundings import Claim, Surroundings
+from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.shrinkage import believed, ramp
+
+# The residual is read on a circle of one FWHM. Noise is seldom so many sigma deep on it.
+_CIRCLE, _DEEP = np.exp(2j * np.pi * np.arange(8) / 8), 4.0
+
+# A trough counts between these shares of the peak. Less is its own misfit, or the filter's ringing.
+_SHARES = (0.4, 0.8)
+
+# The rim of a trough has an rms of about this share of its depth.
+_RIM = 0.4
+
+
+def trough(around: Surroundings) -> Claim:
+    """Return the variance that a trough beside each peak gives it."""
+    values = sample(around.filtered, around.place, around.fwhm, _CIRCLE) * around.sign[:, None]
+    depth = -np.fmin.reduce(values, axis=1, initial=0.0)
+    share = believed(depth, _DEEP * around.noise) * ramp(depth / (around.height + 1e-30), *_SHARES)
+    return Claim(np.zeros(len(depth)), share * (_RIM * depth) ** 2)
