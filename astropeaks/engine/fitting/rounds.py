@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.filtering.partial import touch_gap
 from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.cosmics import find_cosmics, odds_of
@@ -160,9 +161,10 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     kernel, fwhm, noise = fit.filter.kernel, fit.model.profile.fwhm, fit.background.noise
     rings = kernel.min() < -0.02 * kernel.max()
     hole = level if fit.model.both_signs else max(_DEEP, level) if rings else np.inf
-    share = (
-        max(fit.filter.seed_level(level), 0.1) / level * (_HIDDEN_SHARE if len(fit.sources) else 1)
-    )
+    # In diffuse light such faint peaks are its own knots, and fitting them would feign a low noise.
+    is_diffuse = has_diffuse_light(fit.model, fit.filter.spectrum)
+    hidden = _HIDDEN_SHARE if len(fit.sources) and not is_diffuse else 1.0
+    share = max(fit.filter.seed_level(level), 0.1) / level * hidden
     seeds = find_extrema(fit.filtered, noise, share * level, -share * hole)
     y, x = np.divmod(seeds, noise.shape[1])
     if (rim := rim_of(fit, _RIM, exact=exact)) is not fit.bad:
@@ -177,7 +179,7 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     pairs = pairs_within(places, _HIDING[1] * fwhm, places_of(fit.sources))
     np.minimum.at(distance, pairs.centre, pairs.distance)
     levels = np.where(is_hole, hole, level)
-    needed = levels * (_HIDDEN_SHARE + (1 - _HIDDEN_SHARE) * ramp(distance / fwhm, *_HIDING))
+    needed = levels * (hidden + (1 - hidden) * ramp(distance / fwhm, *_HIDING))
     snr = np.abs(peaks[:, 0]) / nearest(noise, places)
     kept = np.flatnonzero((snr >= needed) & (distance > max(RESOLUTION * fwhm, 1.0)))
     # What was tried before, and is still there, is tried again only once it has grown. In a crowd

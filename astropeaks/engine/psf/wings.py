@@ -90,8 +90,8 @@ def read_circles(candidates: Candidates, stars: NDArray, inner: float, outer: fl
         np.take_along_axis(np.sort(values), count * [1, 2, 3] // 4, 2), 2, 0
     )
     noise = (stars["noise"] / stars["peak"])[:, None]
-    # About three sigma, beyond which lie other stars; or twice that once those are subtracted.
-    limit = np.maximum((4.4 if candidates.fits else 2.2) * (high - low), noise)[..., None]
+    # About three sigma, beyond which lie other stars.
+    limit = np.maximum(2.2 * (high - low), noise)[..., None]
     left = np.nan_to_num(np.clip(values - middle[..., None], -limit, limit))
     # The mean of opposite sectors is free of the sky's gradient, and their scatter shows the rest.
     sectors = left.reshape(len(stars), _CIRCLES, 2, _SECTORS, _POINTS).mean(
@@ -136,6 +136,11 @@ def far_features(
     steps = np.arange(-half, half + 1)
     ring = np.hypot(steps, steps[:, None]).astype(int)
     smooth = ndimage.gaussian_filter(mean - features, _WIDTH)
-    smooth -= (np.bincount(ring.ravel(), smooth.ravel()) / np.bincount(ring.ravel()))[ring]
+    count = np.bincount(ring.ravel())
+    level = np.bincount(ring.ravel(), smooth.ravel()) / count
+    smooth -= level[ring]
+    # The light that the rings have in common is counted from the outermost, as the sky is unsure.
+    level = np.maximum(level - level[int(0.8 * half) : half + 1].mean(), 0)
+    features += (level * believed(level * np.sqrt(count * np.median(total)), _FAINT_SPIKE))[ring]
     features += smooth * believed(smooth * np.sqrt(4 * np.pi * total) * _WIDTH, _FAINT_SPIKE)
     return features if features.any() else None
