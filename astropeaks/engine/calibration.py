@@ -24,8 +24,8 @@ from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
 
 # The levels of the rounds after which the model is refined. A resampled map with a known beam
-# needs only its clear sources out of the way, for its spectrum.
-_LEVELS, _MAP_LEVELS = (5.0, 4.5), (6.0,)
+# needs only its sources out of the way, for its spectrum.
+_LEVELS, _MAP_LEVELS = (5.0, 4.5), (4.5,)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from astropeaks.numerics.parallel import Spread
 # The work for each source grows as the fourth power of the box's width: a second at this limit.
 _WIDEST_BOX = 201
 
+_TIE = 0.01  # pixels
 _CHUNK_PIXELS = 2**18  # of cut-outs at a time, which keeps them in the cache
 
 # The sums of `Weights` about the pixel (x, y); `bulk` is `twist` with every term made positive.
@@ -109,6 +110,11 @@ def measure(
         out.put(part, result)
     out["x"] += corners[:, 0]
     out["y"] += corners[:, 1]
+    if pixels is not None:
+        # A source on the border between two pixels was listed by rounding, and either is meant.
+        offset = np.abs(np.column_stack([peaks["x"], peaks["y"]]) - pixels).max(axis=1)
+        if (tied := np.abs(offset - 0.5) < _TIE).any():
+            out[tied] = measure(observation, peaks[tied], weights, profile, None, spread)
     return out
 
 

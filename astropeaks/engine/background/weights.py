@@ -139,6 +139,7 @@ def local_weights(
     # No weights gain much unless the height is far louder than some other channel.
     loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
     is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
+    is_whole &= ~(mesh.centres(skip) & ~mesh.centres(frame.bad)).ravel()
     is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
     cells = np.flatnonzero(
         ((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole

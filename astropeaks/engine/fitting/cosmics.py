@@ -17,10 +17,10 @@ from astropeaks.numerics.stamps import cut_stamps
 
 # Limits to the cost by which cosmic rays are rarer than stars. It is counted as if so many more
 # stars had been seen.
-_LEAST_ODDS, _MOST_ODDS, _PRIOR_STARS = -2.0, 10.0, 20.0
+_LEAST_ODDS, _MOST_ODDS, _PRIOR_STARS = -4.0, 10.0, 20.0
 
 # One that passes for a star is as bad as so many stars that are missed.
-_FALSE_ROW = 3.0
+_FALSE_ROW = 6.0
 
 # Where no star has confirmed the PSF, the stars' shoulders may be this share of its own.
 _UNCONFIRMED = 0.55

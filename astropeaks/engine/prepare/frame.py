@@ -144,7 +144,9 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     scale, zero = _normalise(image.data, bad, data, inner, model.profile)
     if model.polarity < 0:
         np.negative(data, out=data)
-    rim = rim_factor(data, bad, inner) if model.artefacts and image.error is None else None
+    # Differences of pixels say little of the noise in a map that a beam has smoothed.
+    is_raw = model.artefacts and model.detector and image.error is None
+    rim = rim_factor(data, bad, inner) if is_raw else None
     if rim is not None:
         bad |= np.isinf(rim)
         blank(data, bad)

@@ -16,8 +16,11 @@ _DISTANCES = (2, 3, 4, 6, 8, 11, 15, 20, 26, 32)
 # A band needs so many samples, and at most so many are read.
 _LEAST, _MOST = 100, 4000
 
-# A rise of the rms is believed from this share. Where it is this factor, the pixels are masked.
-_RISE, _USELESS = 0.3, 4.0
+# A rise of the rms is believed from the first share, if it reaches the second; a mesh follows less.
+_RISE, _STEEP = 0.15, 1.5
+
+# Where the rms is this many times higher, the pixels are masked.
+_USELESS = 4.0
 
 
 def rim_factor(data: NDArray, bad: NDArray, inner: tuple[slice, slice]) -> NDArray | None:
@@ -38,7 +41,7 @@ def rim_factor(data: NDArray, bad: NDArray, inner: tuple[slice, slice]) -> NDArr
     if not (known := np.flatnonzero(rms > 0)).size:
         return None
     rise = np.maximum.accumulate(np.nan_to_num(rms / rms[known[-1]] - 1)[::-1])[::-1]
-    if not (rise := rise * believed(rise, _RISE / 2)).max() > _RISE:
+    if not (rise := rise * believed(rise, _RISE)).max() > _STEEP:
         return None
     factor = np.ones(bad.shape, np.float32)
     for band, value in zip(bands, 1 + rise, strict=True):

@@ -19,6 +19,9 @@ _OFFSETS = np.arange(-3, 4) / 2
 # The FWHM of a track, in pixels, once it is binned. Stars must be this many times wider.
 _WIDTH, _CONTRAST = 1.4, 1.6
 
+# A short track has about this length, in pixels.
+_SHORT = 5.0
+
 # A track is followed for at most this many pixels each way, which its direction is good for.
 _LONGEST = 14
 
@@ -36,8 +39,8 @@ def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray,
     weighted, rows = weight * own, np.arange(count)
     as_star = _gain((weighted * star).sum(axis=1), (weight * star**2).sum(axis=1))
     narrow, wide = (
-        _gain(weighted @ lines, weight @ lines**2)
-        for lines in (_lines(side, w) for w in (_WIDTH, fwhm))
+        np.maximum(*(_gain(weighted @ lines, weight @ lines**2) for lines in _lines(side, width)))
+        for width in (_WIDTH, fwhm)
     )
     best = narrow.argmax(axis=1)
     as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]
@@ -70,9 +73,10 @@ def _gain(product: NDArray, square: NDArray) -> NDArray:
 
 
 @lru_cache(maxsize=8)
-def _lines(side: int, fwhm: float) -> NDArray:
-    """Return lines with a triangular section, as [pixel, line]."""
+def _lines(side: int, fwhm: float) -> tuple[NDArray, NDArray]:
+    """Return long lines and short ones, with a triangular section, as [pixel, line]."""
     steps = np.arange(side) - side // 2
-    across = ((steps + 1j * steps[:, None]).reshape(-1, 1) / _DIRECTIONS).imag
-    section = np.maximum(1 - np.abs(across[..., None] - _OFFSETS) / fwhm, 0)
-    return section.reshape(side**2, -1).astype(np.float32)
+    turned = ((steps + 1j * steps[:, None]).reshape(-1, 1) / _DIRECTIONS)[..., None]
+    long = np.maximum(1 - np.abs(turned.imag - _OFFSETS) / fwhm, 0).astype(np.float32)
+    short = long * np.clip(_SHORT / 2 + 0.5 - np.abs(turned.real), 0, 1).astype(np.float32)
+    return long.reshape(side**2, -1), short.reshape(side**2, -1)
