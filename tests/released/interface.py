@@ -19,7 +19,7 @@ from astropeaks.cli.arguments import _make_parser
 from astropeaks.simulation import add_sources, simulate_sky
 from tests.detection.starfields import tangent_wcs
 
-MODULES = ["", ".healpix", ".io", ".simulation", ".theory", ".visualization"]
+MODULES = ["", ".datasets", ".healpix", ".io", ".simulation", ".theory", ".visualization"]
 RETURNED = ["detection.inspection.Inspection", "healpix.inspection.SkyInspection"]
 
 
