@@ -41,6 +41,13 @@ def sphere(**arguments):
     ("name", "call"),
     [
         ("fwhm", lambda: bands((0.1, 100))),
+        ("fwhm", lambda: NeymanPearsonFinder(fwhm=10**400)),
+        ("fwhm", lambda: bands((3, 10**400))),
+        ("snr", lambda: flat(snr=10**400)),
+        ("snr", lambda: sphere(fwhm=2 * u.deg, snr=10**400)),
+        ("gain", lambda: flat(gain=10**400)),
+        ("n_spurious", lambda: flat(n_spurious=1e-320)),
+        ("fdr", lambda: flat(fdr=1e-323)),
         ("sed", lambda: MultiBandFinder(sed=1e3)),
         ("sed", lambda: MultiBandFinder(seds=[0, -1e3])),
         ("sed", lambda: bands(sed=300)),

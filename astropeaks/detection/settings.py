@@ -1,5 +1,6 @@
 """The flat finder's settings, and the checks on them."""
 
+import sys
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -63,6 +64,8 @@ class Settings:
     calibration_lost: bool = False  # whether a pickle had one that this release cannot use
 
     def __post_init__(self) -> None:
+        for name in ARGUMENTS:
+            _check_range(getattr(self, name), name)
         self.criterion()
         self.spread()
         self.threshold = checked_level(self.threshold, "threshold", (0, 2))
@@ -170,6 +173,12 @@ def _is_angle(value: Any) -> bool:
 def _without_pixel_unit(length: Any) -> Any:
     in_pixels = isinstance(length, u.Quantity) and length.unit in (u.pix, u.dimensionless_unscaled)
     return length.value if in_pixels else length
+
+
+def _check_range(value: Any, name: str) -> None:
+    # Python's integers have no upper bound.
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ValueError(f"{name} is too large for a floating-point number")
 
 
 def _check_switch(value: Any, name: str) -> None:

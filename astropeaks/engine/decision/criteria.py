@@ -1,5 +1,6 @@
 """One decision for all the peaks of an image or a sky, however many parts it was searched in."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -74,10 +75,15 @@ class Criterion:
 def _checked(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ValueError(f"{name} is too large for a floating-point number")
     if name == "fdr" and not 0 < float(value) < 1:
         raise ValueError(f"fdr must lie between 0 and 1, not {value}")
     if not np.isfinite(float(value)) or value < 0 or (value == 0 and name != "snr"):
         raise ValueError(f"{name} must be positive and finite, not {value}")
+    # These two are divided by an area, and a subnormal number would then round to 0.
+    if name in ("n_spurious", "fdr") and float(value) < sys.float_info.min:
+        raise ValueError(f"{name} must be at least {sys.float_info.min:.2g}, not {value}")
     return float(value)
 
 
