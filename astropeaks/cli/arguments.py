@@ -12,6 +12,7 @@ from astropeaks.cli.values import ALL_CHIPS
 CRITERIA = ("snr", "n_spurious", "fdr", "spurious_density")
 IMAGE_OPTIONS = (
     "psf", "oversampling", "error", "error_kind", "no_shape_cuts", "gain", "no_rivals", "psf_file",
+    "saturation", "aperture_radii",
 )  # fmt: skip
 MAP_OPTIONS = (
     "column", "beam", "frame", "variance", "hits", "galactic_cut", "no_pixel_window",
@@ -20,7 +21,7 @@ MAP_OPTIONS = (
 # With --combine these may have a value for each file, and the next have no meaning.
 PER_BAND = ("fwhm", "frequency")
 _NOT_COMBINED = (
-    "psf_file", "polarization",
+    "psf_file", "polarization", "saturation", "aperture_radii",
     "spectrum", "psf", "error", "beam", "variance", "hits", "gain", "no_rivals", "no_shape_cuts",
 )  # fmt: skip
 # These describe which sources a search finds.
@@ -76,6 +77,11 @@ def _conflicts(options: argparse.Namespace) -> Iterator[str]:
     for name in ("completeness_map", "counts", "deboost") if options.positions else ():
         if getattr(options, name):
             yield f"{flag(name)}: describes a search, so not allowed with --positions"
+    if options.hold and not options.positions:
+        yield "--hold: describes --positions, which is not given"
+    for name in ("plot", "psf_file", "residual", "limit_map") if options.hold else ():
+        if getattr(options, name):
+            yield f"{flag(name)}: describes a search, so not allowed with --hold"
     for name in ("plot", "psf_file", "residual", "combine", *SELECTION):
         if options.hdu == ALL_CHIPS and getattr(options, name):
             yield f"{flag(name)}: takes one chip, so not allowed with --hdu all"
@@ -164,6 +170,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--positions", type=values.path, metavar="FILE",
         help="measure at these positions instead of searching: ra and dec, l and b, or an "
              "image's x and y")
+    add("--hold", action="store_true",
+        help="measure at exactly those positions, and not at an image's nearest peaks: one row "
+             "each, for colours and light curves")
     add("--polarization", action="store_true",
         help="measure Q and U at each source, in a map or a cube that has them")
     add("--polarization-convention", type=str.lower, choices=["iau", "cosmo"],
@@ -225,6 +234,11 @@ def _add_images(parser: argparse.ArgumentParser) -> None:
         help="keep the sources that DAOFIND's sharpness and roundness ranges would drop")
     add("--gain", type=values.positive, metavar="G",
         help="electrons per unit of the image; by default the header's, or measured")
+    add("--saturation", type=values.level, metavar="LEVEL",
+        help="the pixel value at which the detector saturates, or inf; by default the header's, "
+             "or that of flat-topped stars")
+    add("--aperture-radii", type=values.positive, nargs="+", metavar="R",
+        help="add the fluxes within these radii, in pixels")
     add("--no-rivals", action="store_true", default=None,
         help="keep the peaks that seem to be cosmic rays, trails, spikes or parts of others")
     add("--psf-file", metavar="PATH", help="write the PSF, as --psf reads it")

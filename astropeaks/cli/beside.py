@@ -41,7 +41,7 @@ class Beside:
     def __init__(
         self, options: Namespace, searched: list[Plane], chips: list[Plane], files: ExitStack
     ) -> None:
-        self._options = options
+        self._options, self._first = options, searched[0]
         self._positions = read_positions(options.positions) if options.positions else None
         if len(searched) > 1 and isinstance(self._positions, np.ndarray):
             raise ValueError(
@@ -65,7 +65,7 @@ class Beside:
         notes: list[str] = []
         mask = self._mask(chip, notes) if "mask" in self._planes else None
         error = self._error(chip, image, notes) if "error" in self._planes else None
-        xycoords, ids = (None, None) if self._positions is None else self._pixels(image)
+        xycoords, ids = (None, None) if self._positions is None else self._pixels(chip, image)
         return Extras(mask, error, xycoords, ids, notes)
 
     def check_positions(self, ids: NDArray) -> None:
@@ -100,8 +100,8 @@ class Beside:
         notes.append(f"The {role} map is {_of(plane)}{instead}.")
         return error
 
-    def _pixels(self, image: NDData) -> tuple[NDArray, NDArray]:
-        """The listed positions that lie in the image, and their places in the list."""
+    def _pixels(self, chip: Plane, image: NDData) -> tuple[NDArray, NDArray]:
+        """The listed positions to measure on a chip, and their places in the list."""
         positions: Any = self._positions
         if isinstance(positions, SkyCoord):
             if image.wcs is None:
@@ -109,6 +109,9 @@ class Beside:
                     f"{self._label('positions')} is on the sky, and the image has no WCS"
                 )
             positions = to_pixels(positions, image.wcs)
+        # A held position has a row even if it is on no chip, and the first chip gives that row.
+        if self._options.hold and chip is self._first:
+            return positions, np.arange(1, len(positions) + 1)
         inside = np.all(
             (positions > -0.5) & (positions < np.array(image.data.shape[::-1]) - 0.5), 1
         )

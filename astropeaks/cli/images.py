@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from astropeaks.cli.arguments import ALL_CHIPS
 from astropeaks.cli.beside import Beside
+from astropeaks.cli.held import in_listed_order, summarize_held
 from astropeaks.cli.messages import counted
 from astropeaks.cli.outputs import Job
 from astropeaks.cli.products import needs_inspection, with_products
@@ -47,6 +48,8 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         "rivals": not options.no_rivals,
         "sign": options.sign,
         "frequency": options.frequency,
+        "saturation": options.saturation,
+        "aperture_radii": options.aperture_radii,
     }
     if options.no_shape_cuts or options.positions:
         settings |= {"sharpness_range": None, "roundness_range": None}
@@ -56,20 +59,26 @@ def prepare(job: Job, options: Namespace, settings: dict[str, Any]) -> Search:
         image, chip, chips = _read_one(job.file, options, files)
         beside = Beside(options, [chip], chips, files)
         extras = beside.of(chip, image)
-    if extras.ids is not None:
+    if extras.ids is not None and not options.hold:
         beside.check_positions(extras.ids)
     notes = [*image.notes, _describe(image), *extras.notes]
-    finder = NeymanPearsonFinder(**settings, xycoords=extras.xycoords)
+    finder = NeymanPearsonFinder(**settings, xycoords=None if options.hold else extras.xycoords)
 
     def search() -> Result:
         given = {"mask": extras.mask, "error": extras.error, "polarization": options.polarization}
         inspection = finder.inspect(image, **given) if needs_inspection(job, options) else None
         if inspection:
             catalog = inspection.catalog(deboost=options.deboost)
+        elif options.hold:
+            catalog = finder.measure(image, extras.xycoords, **given)
         else:
             catalog = find_catalog(finder, image, **given)
         use_new_names(catalog)
-        summary = _finish(catalog, extras.ids)
+        summary = (
+            summarize_held(catalog, options.positions)
+            if options.hold
+            else _finish(catalog, extras.ids)
+        )
         said = [*notes, _describe_beam(catalog.meta), *catalog.meta.get("notes", ())]
         result = Result(catalog, said, summary, inspection, images=_products(job, inspection))
         return with_products(result, job, options)
@@ -140,15 +149,20 @@ def _search_all(file: Path, options: Namespace, finder: NeymanPearsonFinder) -> 
 
         named = {chip_label(chip, planes): chip for chip in chips}
         readers = {name: partial(read, name, chip) for name, chip in named.items()}
-        catalog = search_chips(finder, readers)
+        catalog = search_chips(finder, readers, hold=options.hold)
     places = np.concatenate(list(ids.values())) if options.positions else None
-    if places is not None:
-        beside.check_positions(places)
+    if places is not None and options.hold:
+        catalog = in_listed_order(catalog, places)
+        summary = summarize_held(catalog, options.positions)
+    else:
+        if places is not None:
+            beside.check_positions(places)
+        summary = _finish(catalog, places)
     said = [
         " ".join([f"Chip {name}:", *notes[name], _describe_beam(meta)])
         for name, meta in catalog.meta["chips"].items()
     ]
-    return Result(catalog, [*said, *catalog.meta.get("notes", ())], _finish(catalog, places))
+    return Result(catalog, [*said, *catalog.meta.get("notes", ())], summary)
 
 
 def _finish(catalog: QTable, ids: NDArray | None) -> str:

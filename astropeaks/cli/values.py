@@ -23,6 +23,7 @@ def _number(kind: type, wanted: str, accepts: Callable[[Any], bool]) -> Callable
 
 
 positive = _number(float, "a positive, finite number", lambda value: 0 < value < math.inf)
+level = _number(float, "a positive number or inf", lambda value: value > 0)
 share = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
 count = _number(int, "a whole number from 1", lambda value: value >= 1)
 seed = _number(int, "a whole number from 0", lambda value: value >= 0)

@@ -4,7 +4,7 @@ import re
 
 # A name with an underscore can only be an argument. The others are plain words too, so they count
 # only where a sentence asks for them or starts with them. Neither may be a part of a file's name.
-_ALWAYS = "n_spurious|spurious_density|galactic_cut|fdr"
+_ALWAYS = "n_spurious|spurious_density|galactic_cut|fdr|aperture_radii"
 _NAMED = "fwhm|beam|frequency|polarization|sed|psf|spectrum|snr|profile"
 _FREE = r"(?![\w/-]|\.\w)"
 _REWORDINGS = [

@@ -1,5 +1,6 @@
 """One catalogue, under one criterion, from all the chips of an exposure."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from astropeaks.engine import Criterion, Survey, decide
 # Each chip's rows are made at this S/N, below any cut, since the cut depends on all the chips.
 _ANY_SNR = 1e-6
 _PER_CHIP: tuple[str, ...] = ("fwhm", "ratio", "theta", "fwhm_origin", "pixel_noise", "area")
-_PER_CHIP += ("psf", "psf_fwhm", "psf_varies", "n_psf_stars", "aperture_radius", "gain")
+_PER_CHIP += ("psf", "psf_fwhm", "psf_varies", "n_psf_stars", "gain", "confused_share")
+_AFTER_CHIP = re.compile(r"flux_density|relative_size|aperture_flux(_err)?_\d")
 
 # Reads a chip, and gives the (x, y) to measure on it, if it is not to be searched.
 Reader = Callable[[], tuple[Observation, NDArray | None]]
@@ -37,28 +39,32 @@ class _Chip:
     beaten: NDArray
 
 
-def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> QTable:
+def search_chips(
+    finder: NeymanPearsonFinder, readers: Mapping[str, Reader], hold: bool = False
+) -> QTable:
     """Return the sources of all chips, with each one's name in the column ``chip``.
 
     Each chip has its own noise, filter and width. The S/N that a source must reach is the same on
     all, and ``n_spurious`` and ``fdr`` hold for the whole table. The criterion is not `threshold`.
+    With `hold`, the readers' positions are those of ``measure``, and not of ``xycoords``.
     """
     settings = finder._settings
     if len(settings.profiles) > 1:
         raise ValueError(f"all the chips at once take one profile, not {len(settings.profiles)}")
-    chips, is_forced = _search_each(settings, readers)
+    chips, is_forced = _search_each(settings, readers, hold)
     survey = _pooled([chip.survey for chip in chips.values()])
     snr = np.concatenate([chip.snr for chip in chips.values()])
     part = np.repeat(np.arange(len(chips)), [len(chip.snr) for chip in chips.values()])
-    criterion = settings.criterion()
+    criterion = Criterion.choose() if hold else settings.criterion()
     decision = decide(criterion, snr, part, survey)
     table = _stacked({name: chip.table for name, chip in chips.items()})
     if not is_forced:
         table = table[table["snr"] >= decision.snr]
     table["id"][:] = np.arange(1, len(table) + 1)
     table["n_spurious"][:] = survey.n_spurious(np.asarray(table["snr"]))
-    table["daofind_mag"] += 2.5 * np.log10(max(decision.snr / _ANY_SNR, 1))
-    own = {name: {key: c.table.meta[key] for key in _PER_CHIP} for name, c in chips.items()}
+    if not hold:
+        table["daofind_mag"] += 2.5 * np.log10(max(decision.snr / _ANY_SNR, 1))
+    own = {name: _own_meta(chip.table.meta) for name, chip in chips.items()}
     typical = sorted(chips.values(), key=lambda chip: chip.table.meta["fwhm"])[len(chips) // 2]
     table.meta = typical.table.meta | {
         "criterion": criterion.name,
@@ -67,14 +73,20 @@ def search_chips(finder: NeymanPearsonFinder, readers: Mapping[str, Reader]) -> 
         "n_cut_by_shape": 0 if is_forced else int(np.sum(snr >= decision.snr)) - len(table),
         "area": survey.area,
         **count_lost(np.concatenate([c.beaten for c in chips.values()]), decision.snr),
+        "confused_share": sum(m["confused_share"] * m["area"] for m in own.values())
+        / max(survey.area, 1),
         "chips": own,
     }
     table.meta["settings"] |= {"snr": None, criterion.name: criterion.value}
     return table
 
 
+def _own_meta(meta: dict[str, Any]) -> dict[str, Any]:
+    return {key: meta[key] for key in meta if key in _PER_CHIP or key.startswith("aperture_")}
+
+
 def _search_each(
-    settings: Settings, readers: Mapping[str, Reader]
+    settings: Settings, readers: Mapping[str, Reader], hold: bool
 ) -> tuple[dict[str, _Chip], bool]:
     """Search the chips. One with too few stars to show their width takes that of the others."""
     chips, starless, is_forced = {}, {}, False
@@ -82,7 +94,7 @@ def _search_each(
         observation, xycoords = read()
         is_forced |= xycoords is not None
         try:
-            chips[name] = _search(replace(settings, xycoords=xycoords), observation)
+            chips[name] = _search(replace(settings, xycoords=xycoords), observation, hold)
         except ValueError as error:
             if settings.fwhm is not None or "fwhm" not in str(error):
                 error.args = (f"chip {name}: {error}",)
@@ -93,15 +105,19 @@ def _search_each(
     fwhm = float(np.median([chip.table.meta["fwhm"] for chip in chips.values()]))
     for name in starless:
         observation, xycoords = readers[name]()
-        chips[name] = _search(replace(settings, fwhm=fwhm, xycoords=xycoords), observation)
+        chips[name] = _search(replace(settings, fwhm=fwhm, xycoords=xycoords), observation, hold)
         chips[name].table.meta |= {"fwhm_origin": "measured"}
         chips[name].table.meta["settings"]["fwhm"] = None
     return {name: chips[name] for name in readers}, is_forced
 
 
-def _search(settings: Settings, observation: Observation) -> _Chip:
-    run = Run.of(settings, observation)
-    table = run.table(run.rows(Criterion("snr", _ANY_SNR)))
+def _search(settings: Settings, observation: Observation, hold: bool) -> _Chip:
+    if hold:
+        run = Run.of(replace(settings, xycoords=None), observation, places=settings.xycoords)
+        table = run.table(run.measured())
+    else:
+        run = Run.of(settings, observation)
+        table = run.table(run.rows(Criterion("snr", _ANY_SNR)))
     use_new_names(table)
     return _Chip(table, np.array(run.search.peaks["snr"]), run.search.survey, run.search.beaten)
 
@@ -140,7 +156,7 @@ def _stacked(tables: dict[str, QTable]) -> QTable:
         parts.append(part)
     stack = vstack(parts, metadata_conflicts="silent")
     # Programs know `chip` as the column that follows the older ones.
-    for name in [name for name in stack.colnames if name.startswith("flux_density")]:
+    for name in [name for name in stack.colnames if _AFTER_CHIP.match(name)]:
         stack.columns.move_to_end(name)
     describe_columns(stack)
     stack["chip"].description = "The extension that holds the source, as --hdu names it"

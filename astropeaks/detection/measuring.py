@@ -18,6 +18,7 @@ from astropeaks.detection.stretch import learn_regions, pixel_side
 from astropeaks.detection.tiles import Region, Search, tiles_of
 from astropeaks.engine import Calibration, Flag, Image, Survey, learn, measure, unmeasured
 from astropeaks.filters.extended import convolved
+from astropeaks.io.coordinates import to_pixels
 from astropeaks.numerics.parallel import Spread
 
 
@@ -39,7 +40,7 @@ def as_places(positions: Any, wcs: Any) -> NDArray:
             raise ValueError("positions are on the sky, but the image has no celestial WCS")
         if not positions.size:
             return np.zeros((0, 2))
-        return np.column_stack(wcs.world_to_pixel(positions.reshape(-1))).astype(float)
+        return to_pixels(positions.reshape(-1), wcs)
     if isinstance(positions, u.Quantity):
         if positions.unit not in (u.pix, u.dimensionless_unscaled):
             raise u.UnitsError(f"positions must be pixels or a SkyCoord, not in '{positions.unit}'")

@@ -56,7 +56,7 @@ def test_all_chips_give_the_rows_of_each(command, suffix):
             found(command, "a.fits", "--fwhm", 3, "--hdu", name)[0],
             both[both["chip"] == name],
         )
-        assert both.colnames == [*alone.colnames, "chip"]
+        assert both.colnames == [*alone.colnames[:-2], "chip", *alone.colnames[-2:]]
         for column in ("x_centroid", "snr", "daofind_mag", "p_value"):
             assert_allclose(rows[column], alone[column], rtol=1e-6)
         assert rows["sky_centroid"].separation(alone["sky_centroid"]).arcsec.max() < 1e-4
