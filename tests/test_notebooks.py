@@ -7,7 +7,8 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 WITH_DATA = [path for path in NOTEBOOKS if "datasets.load" in path.read_text(encoding="utf-8")]
-OFFLINE = "import astropy.utils.data; astropy.utils.data.conf.allow_internet = False"
+# Downloads are sent to an empty folder, so that no test uses the network.
+OFFLINE = "import astropeaks.datasets.registry; astropeaks.datasets.registry.SERVER = {!r}"
 SIMULATING = "Simulating, because"
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -39,7 +40,7 @@ def test_runs_in_an_empty_folder_and_draws_what_is_committed(
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.delenv("ASTROPY_CACHE_DIR", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(OFFLINE))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(OFFLINE.format(tmp_path.as_uri())))
     if any("HealpixFinder" in cell.source for cell in notebook.cells if cell.cell_type == "code"):
         pytest.importorskip("healpy")
     committed = pictures(notebook)
