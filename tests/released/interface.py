@@ -20,7 +20,11 @@ from astropeaks.simulation import add_sources, simulate_sky
 from tests.detection.starfields import tangent_wcs
 
 MODULES = ["", ".datasets", ".healpix", ".io", ".simulation", ".theory", ".visualization"]
-RETURNED = ["detection.inspection.Inspection", "healpix.inspection.SkyInspection"]
+RETURNED = [
+    "detection.inspection.Inspection",
+    "healpix.inspection.SkyInspection",
+    "bands.inspection.BandInspection",
+]
 
 
 def resolve(path):
