@@ -136,5 +136,5 @@ def test_janskys_of_several_chips(command, second):
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("a.fits")
     assert command("find", "a.fits", "--fwhm=3", "--hdu=all").status == 0
     added = ["flux_density", "flux_density_err"] * bool(second)
-    last = ["aperture_flux_err", "chip", *added, "relative_size", "relative_size_err"]
+    last = ["aperture_flux_err", "chip", "relative_size", "relative_size_err", *added]
     assert read_catalog("a_sources.ecsv").colnames[-len(last) :] == last
