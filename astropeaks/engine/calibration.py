@@ -143,10 +143,7 @@ def _refined(
         left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
         scales = [min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
         stars = np.median(
-            [
-                f.background.star_power() * s
-                for f, s in zip(fits, scales, strict=True)
-            ]
+            [f.background.star_power() * s for f, s in zip(fits, scales, strict=True)]
         )
         spectrum = model.spectrum or _spectrum(left, model, noise, float(stars))
         noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))

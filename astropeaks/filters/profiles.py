@@ -173,7 +173,7 @@ class TableShape:
 
 
 # The six pieces of a quintic B-spline, as polynomials in the distance from the node below.
-_QUINTIC = PPoly.from_spline(BSpline.basis_element(np.arange(7.0)).tck).c[:, 10:4:-1]
+_QUINTIC: NDArray = PPoly.from_spline(BSpline.basis_element(np.arange(7.0)).tck).c[:, 10:4:-1]
 _TAPS = np.arange(1, 7, dtype=np.int32)
 
 
@@ -182,7 +182,10 @@ def _quintic_weights(offsets: NDArray, size: int) -> Any:
     places = np.clip(offsets + (size - 1) / 2, -0.5, size - 0.5)
     first = np.floor(places)
     weights = np.vander(places - first, 6) @ _QUINTIC * (np.abs(offsets) <= size / 2)[:, None]
-    columns, starts = first.astype(np.int32)[:, None] + _TAPS, np.arange(0, weights.size + 1, 6, np.int32)
+    columns, starts = (
+        first.astype(np.int32)[:, None] + _TAPS,
+        np.arange(0, weights.size + 1, 6, dtype=np.int32),
+    )
     return csr_array((weights.ravel(), columns.ravel(), starts), (len(places), size + 6))
 
 

@@ -59,7 +59,9 @@ def test_local_weights_keep_the_false_rate():
 
 def test_what_the_weights_take_is_listed():
     rng = np.random.default_rng(5)
-    lost = FINDER.inspect(faults.field(rng)[0] + faults.noise(rng) + ndimage.gaussian_filter(faults.step(12.0), 2)).lost
+    lost = FINDER.inspect(
+        faults.field(rng)[0] + faults.noise(rng) + ndimage.gaussian_filter(faults.step(12.0), 2)
+    ).lost
     assert len(lost) > 5
     assert set(lost["rival"]) <= {"structure", "trail"}
     assert np.abs(lost["x_centroid"] - 180).max() < 20

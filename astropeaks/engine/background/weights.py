@@ -109,7 +109,9 @@ class LocalWeights:
         cost, slopes = (_form(m[..., None], self.weights) for m in self.channels[2:])
         measured = self.measured / quiet
         # Where no place is quiet the noise map is too high, and the ring shows by how much.
-        floor = cost + self.share * np.minimum(2 * np.maximum(measured, self.on_ring / quiet) - cost, 0)
+        floor = cost + self.share * np.minimum(
+            2 * np.maximum(measured, self.on_ring / quiet) - cost, 0
+        )
         excess = _CONCENTRATION * self.share * np.maximum(measured - _CHANCE * cost, 0)
         more_peaks = np.log(np.maximum(slopes / cost, 1))
         factor = np.sqrt(floor + excess) * (1 + more_peaks / _THRESHOLD_SQUARED)
@@ -155,10 +157,24 @@ def local_weights(
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
     weights[1:] *= share
     # Where structure runs into a gap, or off the image, it has a corner that no ring shows.
-    missing = ndimage.uniform_filter(1.0 * mesh.centres(frame.bad), 3, mode="constant", cval=1).flat[cells[kept]]
+    missing = ndimage.uniform_filter(
+        1.0 * mesh.centres(frame.bad), 3, mode="constant", cval=1
+    ).flat[cells[kept]]
     inner = _form(_inner_covariance(each, cells[kept]), weights)
-    measured = np.clip(_form(covariance, weights), 0, _INNER * np.maximum(inner, 0)) + (missing / 2) ** 2 * covariance[0, 0]
-    return LocalWeights(mesh, channels, cells[kept], share, weights, covariance[0, 0], _form(covariance, weights), measured)
+    measured = (
+        np.clip(_form(covariance, weights), 0, _INNER * np.maximum(inner, 0))
+        + (missing / 2) ** 2 * covariance[0, 0]
+    )
+    return LocalWeights(
+        mesh,
+        channels,
+        cells[kept],
+        share,
+        weights,
+        covariance[0, 0],
+        _form(covariance, weights),
+        measured,
+    )
 
 
 def _inner_covariance(each: NDArray, cells: NDArray) -> NDArray:
@@ -166,7 +182,11 @@ def _inner_covariance(each: NDArray, cells: NDArray) -> NDArray:
     rows, columns = np.divmod(cells, each.shape[2])
     sums = np.zeros((len(each), len(cells)))
     for row in (np.maximum(rows - 1, 0), rows, np.minimum(rows + 1, each.shape[1] - 1)):
-        for column in (np.maximum(columns - 1, 0), columns, np.minimum(columns + 1, each.shape[2] - 1)):
+        for column in (
+            np.maximum(columns - 1, 0),
+            columns,
+            np.minimum(columns + 1, each.shape[2] - 1),
+        ):
             sums += each[:, row, column]
     return _matrices(sums[:10] / np.maximum(sums[-1], 1))
 

@@ -22,6 +22,9 @@ _LEAST_ODDS, _MOST_ODDS, _PRIOR_STARS = -4.0, 10.0, 20.0
 # One that passes for a star is as bad as so many stars that are missed.
 _FALSE_ROW = 6.0
 
+# The neighbours may be galaxies, of whose light a fit of points leaves at least this share.
+_NOT_POINTS = 0.2
+
 # Where no star has confirmed the PSF, the stars' shoulders may be this share of its own.
 _UNCONFIRMED = 0.55
 
@@ -113,7 +116,7 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     variance = rms**2 + np.maximum(confused**2 - noise**2, 0)[:, None, None]
     variance = variance + (np.float32(hits.PEAK_ERROR) * height) ** 2
     variance = variance + others * np.float32(fit.model.photon_variance / fit.frame.scale)
-    variance += (np.float32(2 * fit.model.psf_error) * others) ** 2
+    variance += (np.float32(max(2 * fit.model.psf_error, _NOT_POINTS)) * others) ** 2
     # Among few photons, a high pixel brings noise of its own.
     skewness = np.float32(fit.model.skewness * fit.model.polarity)
     per_unit = skewness * rms / 2

@@ -207,4 +207,8 @@ class Fit:
         neighbours = neighbours.joined(Neighbours.pixels(columns + 1j * rows, spill))
         around = surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
         is_plain = self.background.weights is None
-        return around if is_plain else replace(around, plain=np.where(self.bad, np.float32(np.nan), self.plain))
+        return (
+            around
+            if is_plain
+            else replace(around, plain=np.where(self.bad, np.float32(np.nan), self.plain))
+        )

@@ -55,7 +55,8 @@ def _roughness(fit: Fit, most: int) -> NDArray:
     light, rms = fit.light, fit.background.noise * np.float32(fit.filter.fine_share)
     lit = np.flatnonzero(light[:-1] > _LIT * rms[:-1])
     others = np.arange(0, light[:-1].size, 1 + 2 * (2 * light.size // most + 1))
-    y, x = np.array(np.divmod(np.r_[lit[:: 1 + lit.size // most], others], light.shape[1]))
+    pixels = np.concatenate([lit[:: 1 + lit.size // most], others])
+    y, x = pixels // light.shape[1], pixels % light.shape[1]
     square = y[:, None] + [0, 0, 1, 1], np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1)
     # The error of a well-sampled model is smooth, and hardly shows in this difference.
     mixed = fit.residual[square] @ [0.5, -0.5, -0.5, 0.5]

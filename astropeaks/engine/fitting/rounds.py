@@ -39,6 +39,9 @@ _KEPT_SHARE = 0.8
 # A peak within this many FWHM of one that was refused must be this much stronger to be tried.
 _SAME, _GROWN = 0.3, 1.25
 
+# Once this share of a round's peaks are cosmic rays, all are tested again.
+_RIDDLED = 0.5
+
 # Under a filter with side lobes, a hole this deep rings as a bright source does, and is fitted.
 _DEEP = 8.0
 
@@ -109,6 +112,8 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     )
     is_kept = sources[:, 0] != 0
     fit.sources, fit.n_tested = sources[is_kept], int(np.count_nonzero(is_kept & ~is_new[~is_hit]))
+    # So many cosmic rays have raised the noise by which the rest were tested.
+    fit.n_tested *= is_hit.mean() < _RIDDLED
     fit.odds = odds_of(len(fit.sources), len(fit.hits))
     return len(fit.sources) + len(fit.hits) - before
 

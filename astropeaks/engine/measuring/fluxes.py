@@ -78,7 +78,10 @@ def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDA
     share = scatter / (scatter + variance) * (1 - fit.filter.steepness)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
     ratio = np.abs(amplitude) * (1 + excess) / np.maximum(amplitudes[bright], noise[bright])
-    factor[bright], added[bright] = 1 + share * (ratio - 1), scatter * (1 - share) * (1 - fit.filter.steepness)
+    factor[bright], added[bright] = (
+        1 + share * (ratio - 1),
+        scatter * (1 - share) * (1 - fit.filter.steepness),
+    )
     return factor, added
 
 

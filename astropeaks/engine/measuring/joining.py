@@ -55,7 +55,10 @@ NO_PIECES = Pieces(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     """Mark the peaks that are shoulders of brighter sources as lost, and join the fitted ones."""
     is_source = (readings["subtracted"] != 0) & (snr > 0)
-    judged, sources = np.flatnonzero((is_source | (snr > _LEAST_JUDGED)) & (readings["lost"] == 0)), np.flatnonzero(is_source)
+    judged, sources = (
+        np.flatnonzero((is_source | (snr > _LEAST_JUDGED)) & (readings["lost"] == 0)),
+        np.flatnonzero(is_source),
+    )
     if not fit.model.rivals or len(judged) < 2 or not len(sources):
         return NO_PIECES
     amplitude = np.where(is_source, readings["subtracted"], readings["sign"] * readings["detector"])

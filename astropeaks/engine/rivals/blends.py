@@ -121,7 +121,10 @@ def _filtered(offsets: NDArray, hessian: NDArray) -> NDArray:
 
 
 def asymmetry(sources: Points, root: NDArray, residual: NDArray, hessian: NDArray) -> NDArray:
-    """Return the χ² by which each shoulder outshines the opposite side of its group."""
+    """Return the χ² by which each shoulder outshines the opposite side of its group.
+
+    From that goes the χ² by which the group is also too wide across, as no pair of stars is.
+    """
     size, own = np.abs(sources.amplitude), np.flatnonzero(root != np.arange(len(root)))
     members = np.flatnonzero(np.bincount(root)[root] > 1)
     summits = summits_of(sources.place[members], size[members], root[members], hessian)[0]
@@ -135,7 +138,13 @@ def asymmetry(sources: Points, root: NDArray, residual: NDArray, hessian: NDArra
     here, opposite = light.reshape(2, -1) + np.outer([0, 1], left[len(own) :])
     variance = 2 * (size[own] / sources.snr[own]) ** 2 + (_LOPSIDED * (here + opposite) / 2) ** 2
     chi2 = np.zeros(len(root))
-    chi2[own] = np.maximum(here - opposite, 0) ** 2 / variance
+    middle = summits[root[own]]
+    across = 1j * np.exp(1j * np.angle(sources.place[own] - middle)) * reach / 2.2
+    flanks = sample(residual, middle, across, np.array([1, 0, -1 + 0j])) @ [0.5, -1, 0.5]
+    widening = (
+        np.maximum(flanks * np.sign(sources.amplitude[own]), 0) * sources.snr[own] / size[own]
+    )
+    chi2[own] = np.maximum(here - opposite, 0) ** 2 / variance - 2 * widening**2
     return chi2
 
 
@@ -168,7 +177,7 @@ def piece_evidence(
     )
     is_real = as_star / (as_star + as_error)
     # The χ² has the heavy tails of Student's t with four degrees of freedom.
-    as_star = as_star * (1 + chi2[is_shoulder] / 4) ** 2.5
+    as_star = as_star * (1 + np.abs(chi2[is_shoulder]) / 4) ** (2.5 * np.sign(chi2[is_shoulder]))
     # Each further piece of an extended source is half as common.
     alone = as_star / (as_star + 0.5)
     all_stars = np.exp(np.bincount(hosts, np.log(alone), count))[hosts]
@@ -182,9 +191,11 @@ def piece_evidence(
 def _extended_share(shoulders: NDArray, expected: NDArray, weight: NDArray) -> float:
     """Return the share of bright sources that are extended, from those with several shoulders.
 
-    Chance seldom gives a star two, but half of the extended sources that have one have more.
+    Chance seldom gives a star two, but half of the extended sources that have one have more. Those
+    with any count too, as far as they are over twice as many as chance would give.
     """
     excess = weight @ ((shoulders > 1) - (1 - np.exp(-expected) * (1 + expected)))
+    excess = max(excess, weight @ ((shoulders > 0) + 2 * np.expm1(-expected)) / 2)
     return float(2 * (max(excess, 0) + 0.5) / (weight.sum() / 2 + 1))
 
 

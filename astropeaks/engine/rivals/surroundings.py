@@ -138,7 +138,13 @@ class Surroundings:
         disturbed = (np.cumsum(chosen) - 1)[self.disturbed[kept]]
         own = self.place[chosen], self.sign[chosen], self.height[chosen], self.noise[chosen]
         return Surroundings(
-            self.filtered, *own, self.fwhm, self.misfit[chosen], disturbed, self.dominant.take(kept), self.plain
+            self.filtered,
+            *own,
+            self.fwhm,
+            self.misfit[chosen],
+            disturbed,
+            self.dominant.take(kept),
+            self.plain,
         )
 
     def spread(self, height: NDArray, variance: NDArray) -> Claim:

@@ -38,11 +38,10 @@ def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray,
     weight = cutouts.error.reshape(count, -1) ** -2
     weighted, rows = weight * own, np.arange(count)
     as_star = _gain((weighted * star).sum(axis=1), (weight * star**2).sum(axis=1))
-    long, short, wide = (
-        _gain(weighted @ lines, weight @ lines**2)
-        for lines in (*_lines(side, _WIDTH), _lines(side, fwhm)[0])
+    narrow, wide = (
+        np.maximum(*(_gain(weighted @ lines, weight @ lines**2) for lines in _lines(side, width)))
+        for width in (_WIDTH, fwhm)
     )
-    narrow = np.maximum(long, short)
     best = narrow.argmax(axis=1)
     as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]
     as_pixel = (weighted * own).max(axis=1)

@@ -23,5 +23,7 @@ def trough(around: Surroundings) -> Claim:
     """Return the variance that a trough beside each peak gives it."""
     values = sample(around.filtered, around.place, around.fwhm, _CIRCLE) * around.sign[:, None]
     depth = -np.fmin.reduce(values, axis=1, initial=0.0)
-    share = believed(depth, _DEEP * np.sqrt(around.noise**2 + around.misfit)) * ramp(depth / (around.height + 1e-30), *_SHARES)
+    share = believed(depth, _DEEP * np.sqrt(around.noise**2 + around.misfit)) * ramp(
+        depth / (around.height + 1e-30), *_SHARES
+    )
     return Claim(np.zeros(len(depth)), share * (_RIM * depth) ** 2)

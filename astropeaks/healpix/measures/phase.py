@@ -14,6 +14,7 @@ from astropeaks.healpix.geometry.pixels import healpy, pixel_at, pixel_vectors
 from astropeaks.healpix.geometry.plane import Floats, Plane
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.layout import Layout
+from astropeaks.numerics.shrinkage import ramp
 
 # The shortest vectors of the reciprocal lattice, in terms of its basis, without their opposites.
 _ORDERS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
@@ -21,6 +22,10 @@ _PLACES = np.reshape(np.mgrid[:8, :8] + 0.5, (2, -1)) / 8
 
 # The loss of significance is tabulated at these S/N. Beyond them it stays the same share.
 _LEVELS = np.arange(2.0, 9.0)
+
+# A grid has fewer peaks than the theory's continuous field, which makes up for a loss under the
+# first of these shares. From the second that is too little to count.
+_OFFSET = (0.015, 0.03)
 
 # Under a beam narrower than a pixel the peak follows the pixel and not the source. Its flux then
 # scatters by about this share, and its position is even over the pixel.
@@ -74,8 +79,9 @@ def pixel_phase(layout: Layout, plane: Plane, filter_: Filter) -> PixelPhase:
     variance = np.maximum(1 + 2 * noise @ np.cos(2 * np.pi * _ORDERS @ _PLACES), 0.01).ravel()
     rate = np.mean(np.exp(-0.5 * _LEVELS[:, None] ** 2 / variance), axis=1)
     pixel = pixel_size(layout.gridder.nside) / layout.step
+    loss = np.maximum(1 - np.sqrt(-2 * np.log(rate)) / _LEVELS, 0.0)
     return PixelPhase(
-        np.minimum(np.sqrt(-2 * np.log(rate)) / _LEVELS, 1.0),
+        1 - loss * ramp(loss, *_OFFSET),
         min(float(np.sqrt(2 * np.sum(flux**2, axis=1).mean())), _MOST_SCATTER),
         min(float(np.sqrt(np.sum(shift**2, axis=1).mean())), pixel / np.sqrt(12)),
     )
