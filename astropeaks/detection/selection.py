@@ -128,16 +128,17 @@ class Run:
         else:
             floor = floor_for(criterion, good_pixels(observation))
         image, kept, spread = observation.image, settings.calibration, settings.spread()
-        if places is not None:
-            search = measure_image(settings, observation, beam, places)
-        elif settings.profiles:
-            search = search_sizes(settings, observation, beam, floor, pixels, everything)
-        elif beam.on_sky is None:
-            calibration = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
-            search = search_image(image, calibration, floor, spread, pixels, everything)
-        else:
-            regions = learn_regions(image, beam.on_sky, beam.model, spread)
-            search = search_regions(regions, floor, spread, pixels, everything)
+        with spread.sharing_loops():
+            if places is not None:
+                search = measure_image(settings, observation, beam, places)
+            elif settings.profiles:
+                search = search_sizes(settings, observation, beam, floor, pixels, everything)
+            elif beam.on_sky is None:
+                learned = kept.applied_to(image, beam.model) if kept else learn(image, beam.model)
+                search = search_image(image, learned, floor, spread, pixels, everything)
+            else:
+                regions = learn_regions(image, beam.on_sky, beam.model, spread)
+                search = search_regions(regions, floor, spread, pixels, everything)
         return cls(settings, observation, criterion, beam, weights, pixels, search, fluxes)
 
     def rows(self, other: Criterion | None = None) -> Rows:

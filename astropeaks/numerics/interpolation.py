@@ -7,6 +7,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.parallel import over_rows
 
 # A polynomial through nine pixels follows a filtered field to 0.3% at a FWHM of 2 pixels.
 # A parabola through three does not, and its errors double the number of false detections.
@@ -72,7 +73,7 @@ def summits(image: NDArray, x: NDArray, y: NDArray, leash: float) -> NDArray:
     """
     out = np.empty((len(x), 8))
     out[:, 0], out[:, 1] = x, y
-    _climb(image, float(leash), out)
+    over_rows(_climb, 400, (image, float(leash)), out)
     return out
 
 
@@ -120,12 +121,13 @@ def sample(
     out = np.full((len(centres), len(offsets)), beyond, np.float32)
     places = np.empty((len(centres), 2), complex)
     places[:, 0], places[:, 1] = centres, turns
-    _sample(image, places.view(float), np.array([offsets.real, offsets.imag], float), out)
+    shared = image, np.array([offsets.real, offsets.imag], float)
+    over_rows(_sample, 4 * len(offsets), shared, places.view(float), out)
     return out
 
 
 @compiled
-def _sample(image: NDArray, places: NDArray, offsets: NDArray, out: NDArray) -> None:
+def _sample(image: NDArray, offsets: NDArray, places: NDArray, out: NDArray) -> None:
     right, top, one = image.shape[1] - 1.0, image.shape[0] - 1.0, np.uint64(1)
     for n in range(out.shape[0]):
         x0, y0, cos, sin = places[n, 0], places[n, 1], places[n, 2], places[n, 3]

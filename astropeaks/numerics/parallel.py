@@ -1,13 +1,16 @@
-"""Spread tiles or sky patches over threads, or over any executor."""
+"""Spread tiles or sky patches over threads or any executor, and one frame's loops over threads."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from numbers import Integral
-from typing import TypeVar
+from typing import Any, TypeVar
 from uuid import uuid4
 
 Task = TypeVar("Task")
@@ -15,6 +18,13 @@ Result = TypeVar("Result")
 
 # An executor does not say how large it is. This keeps a small cluster busy; `workers` raises it.
 _REMOTE_WORKERS = 8
+
+# A range of a loop lasts at least this many nanoseconds, several times what it takes to wake a
+# thread. More ranges than the second number would add to the overhead and not to the speed.
+_SHORTEST_RANGE, _MOST_RANGES = 250_000, 8
+
+# The threads that help the present one with its loops, and their number.
+_HELPERS: ContextVar[tuple[Executor, int] | None] = ContextVar("helpers", default=None)
 
 
 def available_cores() -> int:
@@ -69,6 +79,24 @@ class Spread:
         local = Spread(self.workers if self.executor is None else None)
         return local._results(function, tasks, total)
 
+    @contextmanager
+    def sharing_loops(self) -> Iterator[None]:
+        """Let `in_ranges` use the workers, in this thread and until the block ends.
+
+        The threads start when they are first needed and end with the block, so a later fork finds
+        none. An executor's workers are not this machine's cores, so with one nothing is shared.
+        """
+        count = (self.workers or available_cores()) - 1
+        if self.executor is not None or not count or _HELPERS.get():
+            yield
+            return
+        with ThreadPoolExecutor(count, thread_name_prefix="astropeaks") as threads:
+            token = _HELPERS.set((threads, count))
+            try:
+                yield
+            finally:
+                _HELPERS.reset(token)
+
     def _results(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], total: int
     ) -> Iterator[Result]:
@@ -78,7 +106,10 @@ class Spread:
             return
         workers = min(self.workers or available_cores(), total)
         if workers <= 1:
-            yield from map(function, tasks)
+            for task in tasks:
+                with self.sharing_loops():
+                    result = function(task)
+                yield result
             return
         threads = ThreadPoolExecutor(workers, thread_name_prefix="astropeaks")
         try:
@@ -86,6 +117,59 @@ class Spread:
         finally:
             # Not waiting lets Ctrl-C through at once.
             threads.shutdown(wait=False, cancel_futures=True)
+
+
+def in_ranges(work: Callable[[slice], Result], count: int, cost: float) -> list[Result]:
+    """Call `work` on consecutive slices of `count` items, and return its results in order.
+
+    `cost` is roughly the nanoseconds that one item takes, and little work makes a single slice.
+    Within `Spread.sharing_loops` several slices run at once, so `work` should release the GIL, and
+    must not write what another slice reads or writes. The slices depend on `count` and `cost`
+    alone, which is why no result depends on the workers.
+    """
+    most = min(int(count * cost / _SHORTEST_RANGE), count, _MOST_RANGES)
+    if most < 2:
+        return [work(slice(0, count))]
+    # A power of two is shared evenly among the usual numbers of cores.
+    number = 1 << (most.bit_length() - 1)
+    parts = [slice(*ends) for ends in pairwise(count * n // number for n in range(number + 1))]
+    helpers = _HELPERS.get()
+    return _shared(work, parts, *helpers) if helpers else [work(part) for part in parts]
+
+
+def over_rows(loop: Callable[..., Any], cost: float, shared: tuple, *arrays: Any) -> None:
+    """Run ``loop(*shared, *arrays)`` by `in_ranges`, on slices of the arrays' first axis."""
+    in_ranges(lambda part: loop(*shared, *[a[part] for a in arrays]), len(arrays[0]), cost)
+
+
+def _shared(
+    work: Callable[[slice], Result], parts: list[slice], threads: Executor, count: int
+) -> list[Result]:
+    """Work through the parts, with as many helpers as turn up in time."""
+    waiting, results, futures = deque(enumerate(parts)), {}, []
+
+    def drain() -> None:
+        _HELPERS.set(None)  # a loop within a part is not shared again
+        while True:
+            try:
+                n, part = waiting.popleft()
+            except IndexError:
+                return
+            results[n] = work(part)
+
+    try:
+        # A pool takes no work once the interpreter is exiting, and then this thread does it all.
+        with suppress(RuntimeError):
+            for _ in range(min(count, len(parts) - 1)):
+                # The context carries numpy's handling of floating-point errors.
+                futures.append(threads.submit(copy_context().run, drain))
+        copy_context().run(drain)
+    finally:
+        waiting.clear()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    return [results[n] for n in range(len(parts))]
 
 
 def _bounded(

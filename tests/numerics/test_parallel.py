@@ -9,7 +9,9 @@ import pytest
 from astropy.nddata import CCDData
 
 from astropeaks import NeymanPearsonFinder
-from astropeaks.numerics.parallel import Spread
+from astropeaks.filters.profiles import GaussianProfile
+from astropeaks.numerics.parallel import Spread, in_ranges
+from astropeaks.numerics.stamps import add_stamps, source_stamps
 from tests.detection.starfields import assert_same_rows, field, found, tangent_wcs
 
 # Long and narrow: many tiles for few pixels.
@@ -131,3 +133,55 @@ def test_a_pickled_finder_leaves_its_executor_behind():
         finder = NeymanPearsonFinder(fwhm=3, executor=executor)
         assert pickle.loads(pickle.dumps(finder)).executor is None
         assert finder.executor is executor
+
+
+def test_threads_within_one_frame_change_nothing():
+    rng = np.random.default_rng(3)
+    image = rng.normal(size=(600, 600))
+    x, y = rng.uniform(0, 599, (2, 9000))
+    add_stamps(image, source_stamps(GaussianProfile(2.5)), x, y, 5 / rng.uniform(0.01, 1, 9000))
+    alone, shared = (NeymanPearsonFinder(fwhm=2.5, snr=5, workers=n)(image) for n in (1, 3))
+    for name in alone.colnames:
+        np.testing.assert_array_equal(shared[name], alone[name], name)
+
+
+def test_ranges_depend_on_the_work_alone():
+    alone = in_ranges(lambda part: part, 1001, 1e6)
+    with Spread(3).sharing_loops():
+        assert in_ranges(lambda part: part, 1001, 1e6) == alone
+        assert in_ranges(lambda part: part, 1001, 1) == [slice(0, 1001)]
+    assert len(alone) > 1
+    assert [n for part in alone for n in range(1001)[part]] == list(range(1001))
+
+
+def test_ranges_run_at_once_may_nest_and_leave_no_thread():
+    both = threading.Barrier(2, timeout=60)
+
+    def work(part):
+        both.wait()
+        (thread,) = set(in_ranges(lambda _: threading.current_thread(), 8, 1e6))
+        return thread
+
+    with Spread(2).sharing_loops():
+        (helper,) = set(in_ranges(work, 2, 1e6)) - {threading.current_thread()}
+    assert not helper.is_alive()
+
+
+def test_a_helper_that_fails_raises_in_the_caller():
+    both, caller = threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def work(part):
+        both.wait()
+        return np.float64(1) / (threading.current_thread() is caller)
+
+    with Spread(2).sharing_loops(), np.errstate(all="raise"), pytest.raises(FloatingPointError):
+        in_ranges(work, 2, 1e6)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_tiles_and_single_workers_keep_their_loops(workers):
+    def tile(_):
+        return set(in_ranges(lambda _: threading.get_ident(), 8, 1e6)) == {threading.get_ident()}
+
+    with (spread := Spread(workers)).sharing_loops():
+        assert all(spread.map(tile, range(4), 4, "tile"))
