@@ -17,7 +17,8 @@ class Flag(IntFlag):
     NEAR_BRIGHT
         The light or the model error of something nearby lowered the S/N by a tenth or more.
     SATURATED
-        The top is flat. The position is its centroid, and the amplitude is only an estimate from its size.
+        The top is flat. The position is its centroid, and the amplitude is only an estimate from
+        its size.
     SHARP
         The curvature is too high for a point source.
     EXTENDED

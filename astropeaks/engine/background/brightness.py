@@ -5,6 +5,7 @@ background that knows nothing of it. So the variance is a constant and half a pa
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,8 +95,18 @@ def fit_law(brightness: NDArray, power: NDArray, samples: NDArray, trust: NDArra
     )
     weight, level, variance = (part[weight > 0] for part in (weight, level, variance))
     spread = np.clip(sparse, *np.percentile(sparse, [0.5, 99.5])).std()
-    fits = (_fit(level / weight, variance / weight, weight, float(o)) for o in spread * _ONSETS)
-    return Law(sign, *min(fits)[1:], blur, ceiling)
+    fit = partial(_fit, level / weight, variance / weight, weight)
+    onset = _lowest(spread * _ONSETS, np.array([fit(onset)[0] for onset in spread * _ONSETS]))
+    return Law(sign, *fit(onset)[1:], blur, ceiling)
+
+
+def _lowest(x: NDArray, y: NDArray) -> float:
+    """Return where the parabola through the lowest of some points and its neighbours is lowest."""
+    near = np.clip(np.argmin(y), 1, len(x) - 2) + np.arange(-1, 2)
+    slopes, middles = np.diff(y[near]) / np.diff(x[near]), (x[near][1:] + x[near][:-1]) / 2
+    if not slopes[1] > slopes[0]:
+        return float(x[np.argmin(y)])
+    return float(np.clip(middles[0] - slopes[0] * np.ptp(middles) / np.ptp(slopes), x[0], x[-1]))
 
 
 def _trend(brightness: NDArray, power: NDArray, samples: NDArray) -> float:

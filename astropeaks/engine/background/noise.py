@@ -18,6 +18,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
+from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
 
 # Cells this wide hold about 25 independent samples of the filtered image.
@@ -258,8 +259,10 @@ def _dependence(rms: NDArray, pattern: NDArray, known: NDArray) -> float:
 
 
 def _widen(grid: NDArray, step: float) -> NDArray:
+    """Raise cells towards their highest neighbour, as that comes to be a `step` above them."""
     highest = ndimage.maximum_filter(grid, 3)
-    return np.where(highest > step * grid, highest, grid)
+    share = ramp(highest / np.maximum(grid, 1e-30), step**0.6, step**1.4)
+    return grid + share * (highest - grid)
 
 
 def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
@@ -283,9 +286,9 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
         ratio = fine / coarse - 1
         excess = np.minimum(ratio**2 / chance, 16)[known].mean()
         # Three standard errors of that mean, so that even noise keeps one value.
-        needed = 1 + 3 * np.sqrt(2 * 9**k / known.sum()) + 0.1
-        if excess > needed:
-            signal = (excess - 1) * np.median(chance[known])
+        needed = 3 * np.sqrt(2 * 9**k / known.sum()) + 0.1
+        if kept := ramp(excess - 1, 0.8 * needed, 1.4 * needed):
+            signal = kept * (excess - 1) * np.median(chance[known])
             share = signal / (signal + chance)
             result = result * (1 + share * ratio)
             scatter = scatter + share * chance

@@ -20,8 +20,12 @@ from astropeaks.numerics.shrinkage import ramp
 # With less room than the second width the data cannot support a spectrum.
 _SEGMENT_FWHM, _LEAST_SEGMENT_FWHM = 16.0, 7.0
 
-# More segments than this no longer improve the filter.
-_MOST_SEGMENTS = 120
+# So many segments cover a large frame. Fewer would do for an even background, but on a galaxy the
+# spectrum would depend on where they fall.
+_MOST_SEGMENTS = 400
+
+# A segment loses its weight as its good share falls to this.
+_WHOLE = 0.995
 
 # A background is white if treating it so costs under this share of S/N, beyond chance. What stars
 # leave at large scales can seem to cost the second, and a coloured fit is far slower.
@@ -59,14 +63,14 @@ def measure_spectrum(
         size = int(fft.next_fast_len(int(width) or 1, True))
         if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= 2 * room:
             return None
-        segments, share = _segments(images, bad, size)
+        segments, share, weights = _segments(images, bad, size)
         if len(segments) >= 4:
             break
     else:
         return None
     q, modes, power = _ring_powers(segments, size)
     source = np.exp(-((q * profile.fwhm / FWHM_PER_SIGMA) ** 2))
-    weights = _segment_weights(power / share[:, None], modes, q * profile.fwhm)
+    weights = weights * _segment_weights(power / share[:, None], modes, q * profile.fwhm)
     power = (weights[:, None] * power).sum(axis=0) / np.sum(weights * share)
     if not power.max() > 0:
         return None
@@ -114,28 +118,36 @@ def has_diffuse_light(model: Model, spectrum: Spectrum) -> bool:
 
 def _segments(
     images: Sequence[NDArray], bad: Sequence[NDArray], size: int
-) -> tuple[NDArray, NDArray]:
-    """Return the most complete half-overlapping segments, and the good share of each."""
-    corners, shares = [], []
-    for n, mask in enumerate(bad):
-        rows, columns = (
-            np.rint(np.linspace(0, side - size, round(2 * side / size) - 1)).astype(int)
-            for side in mask.shape
-        )
-        y, x = (axis.ravel() for axis in np.meshgrid(rows, columns, indexing="ij"))
-        corners.append(np.stack([np.full(y.size, n), y, x], axis=1))
-        lost = np.zeros(y.size)
-        if mask.any():
-            window = _window(size) ** 2
-            lost = (sliding_window_view(mask, (size, size))[y, x] * window).mean(axis=(1, 2))
-        shares.append(1 - lost)
-    corner, share = np.concatenate(corners), np.concatenate(shares)
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the most complete segments of a lattice, the good share of each, and its weight."""
+    area = sum(mask.size - np.count_nonzero(mask) for mask in bad)
+    spacing = max(size / 2, np.sqrt(area / _MOST_SEGMENTS))
+    lattices = [[_starts(side, size, spacing) for side in mask.shape] for mask in bad]
+    shares = [_good_share(mask, size, *at) for mask, at in zip(bad, lattices, strict=True)]
+    share = np.concatenate([part.ravel() for part in shares])
     # Filled gaps are too smooth and their rims too sharp, so use the least filled there are.
-    enough = np.sort(share)[-min(12, share.size)]
-    chosen = np.flatnonzero(share >= max(min(0.999, enough - 0.02), 0.6))
-    chosen = chosen[:: -(-chosen.size // _MOST_SEGMENTS) or 1]
-    segments = [images[n][y : y + size, x : x + size] for n, y, x in corner[chosen]]
-    return np.array(segments, dtype=np.float32), share[chosen]
+    least = max(min(_WHOLE, np.sort(share)[-min(12, share.size)] - 0.02), 0.6)
+    segments = []
+    for image, (rows, columns), part in zip(images, lattices, shares, strict=True):
+        y, x = np.nonzero(part > least)
+        segments.append(sliding_window_view(image, (size, size))[rows[y], columns[x]])
+    share = share[share > least]
+    weight = ramp(share, least, least + 1 - _WHOLE)
+    return np.concatenate(segments, dtype=np.float32), share, weight
+
+
+def _starts(side: int, size: int, spacing: float) -> NDArray:
+    return np.rint(np.linspace(0, side - size, round((side - size) / spacing) + 1)).astype(int)
+
+
+def _good_share(bad: NDArray, size: int, rows: NDArray, columns: NDArray) -> NDArray:
+    """Return the share of the squared window that is on good pixels, for each pair of starts."""
+    if not bad.any():
+        return np.ones((len(rows), len(columns)))
+    line = _window(size)[size // 2] ** 2
+    line = line / line.sum()
+    strips = np.array([line @ bad[y : y + size] for y in rows])
+    return 1 - sliding_window_view(strips, size, axis=1)[:, columns] @ line
 
 
 @lru_cache(maxsize=8)
@@ -161,8 +173,9 @@ def _ring_powers(segments: NDArray, size: int) -> tuple[NDArray, NDArray, NDArra
     segments *= window
     segments -= segments.sum(axis=(1, 2), keepdims=True) / window.sum() * window
     order, counts, starts, modes, q = _rings(size)
-    spectra = np.abs(fft.rfft2(segments)).reshape(len(segments), -1)[:, order].astype(float)
-    return q, modes, np.add.reduceat(spectra**2 * counts, starts, axis=1) / modes / size**2
+    spectra = np.abs(fft.rfft2(segments)).reshape(len(segments), -1).take(order, axis=1)
+    power = np.square(spectra, dtype=float) * counts
+    return q, modes, np.add.reduceat(power, starts, axis=1) / modes / size**2
 
 
 def _ring_power(profile: Profile, size: int) -> NDArray:

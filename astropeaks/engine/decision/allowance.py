@@ -25,11 +25,9 @@ def allowed_for(peaks: NDArray, roughness: Roughness, sign: float = 1.0) -> NDAr
         return peaks
     rms, factor = roughness.at(peaks["x"], peaks["y"], sign * peaks["amplitude"])
     # A bright neighbour's misfit is in the error already, and it is what makes a ring loud.
-    neighbour = np.maximum((peaks["amplitude_err"] / peaks["noise"]) ** 2 - 1, 0)
-    wider, weaker = (
-        np.sqrt(np.maximum(f**2, np.minimum(f, 1) ** 2 + neighbour) / (1 + neighbour))
-        for f in (rms, factor)
-    )
+    wider = _on_top(rms, peaks["amplitude_err"] / peaks["noise"])
+    error = np.divide(peaks["amplitude"], peaks["snr"], out=0 * rms, where=peaks["snr"] != 0)
+    weaker = _on_top(factor, error / peaks["noise"])
     for name in ("amplitude_err", "x_err", "y_err"):
         peaks[name] *= wider
     weaker *= _tail_loss(peaks["snr"] / weaker, np.log(np.maximum(factor / rms, 1)))
@@ -38,6 +36,12 @@ def allowed_for(peaks: NDArray, roughness: Roughness, sign: float = 1.0) -> NDAr
     peaks["noise"] *= factor
     peaks["roughness"] = rms
     return peaks
+
+
+def _on_top(factor: NDArray, raised: NDArray) -> NDArray:
+    """Return what is left of a factor on the noise for errors that are already `raised` over it."""
+    neighbour = np.maximum(raised**2 - 1, 0)
+    return np.sqrt(np.maximum(factor**2, np.minimum(factor, 1) ** 2 + neighbour) / (1 + neighbour))
 
 
 def _tail_loss(snr: NDArray, heaviness: NDArray) -> NDArray:

@@ -1,64 +1,96 @@
-"""The noise of the stars' own photons, from how rough the residual is under them."""
+"""The noise of the stars' own photons, from how rough the residual is under them.
+
+Its variance is the sum of three parts: the background's is constant, the photons' grows with the
+light, and that of the model's error with its square.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
+from scipy.special import erfcx
 
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.numerics.shrinkage import believed
+from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.shrinkage import believed, ramp
 
-# Photons are measured where a star's light is this many times the noise of a pixel.
-_LIT, _LEAST_LIT = 15.0, 200
+# Pixels are pooled by octaves of their light over the noise, and a pool needs so many.
+_OCTAVES, _LEAST_POOLED = 24, 10
 
-# About so many of them are read, and a quarter as many of any light, which show the noise below.
-_SAMPLES = 20_000
+# Photons can be measured once so many pixels are in this octave or above.
+_LIT_OCTAVE, _LEAST_LIT = 4, (100, 250)
 
-# Pixels are pooled by octaves of their light, and a pool needs so many for its median.
-_LEAST_POOLED = 20
+# The root of a difference is averaged, which outliers hardly move. This is its mean for a unit
+# Gaussian. The variance that n overlapping differences give is known to the next over √n.
+_MEAN_ROOT, _PRECISION = 0.82218, 2.8
 
-# They are believed at this many standard errors, so that stars without them get exactly none.
+# The three parts describe a pool to about this share.
+_FORM_ERROR = 0.05
+
+# Photons are believed at this many standard errors, so that stars without them get exactly none.
 _CLEAR = 3.0
 
 
 def photon_variance(fits: Sequence[Fit]) -> float | None:
-    """Return the variance that a unit of light adds, from how rough the residual is under it.
-
-    That is the sum of three parts: the background's is constant, the photons' grows with the
-    light, and the model's with its square.
-    """
-    unit = fits[0].frame.scale
-    samples = (_roughness(fit, _SAMPLES // len(fits)) * (fit.frame.scale / unit) for fit in fits)
-    light, rms, mixed = np.hstack(list(samples))
-    if np.count_nonzero(light > _LIT * rms) < _LEAST_LIT:
+    """Return the variance that a unit of light adds, or None if the stars are too faint to tell."""
+    unit, pools = fits[0].frame.scale, np.zeros((4, _OCTAVES))
+    for fit in fits:
+        own, images = np.zeros(pools.shape), (fit.residual, fit.light, fit.background.noise)
+        _pool(*images, fit.filter.fine_share, fit.bad, own)
+        own[3] *= unit / fit.frame.scale
+        pools += own
+    if not (share := ramp(pools[0, _LIT_OCTAVE:].sum(), *_LEAST_LIT)):
         return None
-    octave = np.log2(np.maximum(light / rms, 1)).astype(int)
-    pools = [pool for n in np.unique(octave) if (pool := octave == n).sum() >= _LEAST_POOLED]
-    # Half of the squares of a Gaussian are under 0.455 of its variance.
-    values = np.array([light / rms**2, (light / rms) ** 2, (mixed / rms) ** 2 / 0.455])
-    linear, square, variance = np.transpose([np.median(values[:, p], axis=1) for p in pools])
-    # Such a median is known to 2.3 / √n, and neighbouring differences share pixels.
-    error = variance * np.hypot(3.5 / np.sqrt([pool.sum() for pool in pools]), 0.05)
-    if len(pools) < 3 or not error.all():
+    count, *sums = pools[:, (pools[0] >= _LEAST_POOLED) & (pools[1] > 0)]
+    if len(count) < 3:
         return 0.0
-    terms = np.column_stack([np.ones(len(pools)), square, linear]) / error[:, None]
-    sizes = np.linalg.norm(terms, axis=0)
-    (fit, misfit), (_, without) = (nnls((terms / sizes)[:, :n], variance / error) for n in (3, 2))
+    root, square, linear = sums / count
+    terms = np.column_stack([np.ones(len(count)), square, linear])
+    return float(share * unit * _linear_part(terms, (root / _MEAN_ROOT) ** 4, count))
+
+
+def _linear_part(terms: NDArray, variance: NDArray, count: NDArray) -> float:
+    """Return the likeliest factor on the last of three terms, given that none is negative."""
+    precision, sizes = np.hypot(_PRECISION / np.sqrt(count), _FORM_ERROR), terms.max(axis=0)
+    terms, expected = terms / sizes, variance
+    for _ in range(2):
+        weighted, values = terms / (precision * expected)[:, None], variance / precision / expected
+        fit, misfit = nnls(weighted, values)
+        expected = np.maximum(terms @ fit, variance / 3)
+    inverse = np.linalg.pinv(weighted / (lengths := np.linalg.norm(weighted, axis=0)))[2]
+    error = np.linalg.norm(inverse) / lengths[2] * max(misfit / np.sqrt(len(count)), 1)
+    sigmas = fit[2] / error if fit[2] else min(inverse @ values / lengths[2] / error, 0)
+    # This is the mean of a Gaussian that is cut off at zero.
+    sigmas += np.sqrt(2 / np.pi) / erfcx(-min(sigmas, 10) / np.sqrt(2))
     # Stars that follow their model may be simulated without photons. Those that do not are real.
-    needed = _CLEAR**2 / (1 + fit[1] / sizes[1] * square[-1] / variance[0])
-    return float(fit[2] / sizes[2] * unit * believed(without**2 - misfit**2, max(needed, 1)))
+    needed = _CLEAR**2 / (1 + fit[1] / variance[0])
+    return float(sigmas * error / sizes[2] * believed(sigmas**2, needed))
 
 
-def _roughness(fit: Fit, most: int) -> NDArray:
-    """Return the light, the noise and the finest part of the residual, in squares of 2 by 2."""
-    light, rms = fit.light, fit.background.noise * np.float32(fit.filter.fine_share)
-    lit = np.flatnonzero(light[:-1] > _LIT * rms[:-1])
-    others = np.arange(0, light[:-1].size, 1 + 2 * (2 * light.size // most + 1))
-    pixels = np.concatenate([lit[:: 1 + lit.size // most], others])
-    y, x = pixels // light.shape[1], pixels % light.shape[1]
-    square = y[:, None] + [0, 0, 1, 1], np.minimum(x[:, None] + [0, 1, 0, 1], light.shape[1] - 1)
-    # The error of a well-sampled model is smooth, and hardly shows in this difference.
-    mixed = fit.residual[square] @ [0.5, -0.5, -0.5, 0.5]
-    mean = np.maximum(light[square].mean(axis=1), 0)
-    return np.array([mean, rms[y, x], mixed])[:, ~fit.bad[square].any(axis=1) & (rms[y, x] > 0)]
+@compiled
+def _pool(
+    residual: NDArray, light: NDArray, noise: NDArray, fine_share: float, bad: NDArray, out: NDArray
+) -> None:
+    """Sum over squares of 2 by 2 pixels: 1, the root of the difference, and the light's two terms.
+
+    The error of a well-sampled model is smooth, and hardly shows in that mixed difference.
+    """
+    for y in range(light.shape[0] - 1):
+        for x in range(light.shape[1] - 1):
+            rms = noise[y, x] * fine_share
+            mean = (light[y, x] + light[y, x + 1] + light[y + 1, x] + light[y + 1, x + 1]) / 4
+            # Unlit pixels are so many that a sample of them will do.
+            if (mean < 2 * rms and (x | y) & 3) or not rms > 0:
+                continue
+            if bad[y, x] | bad[y, x + 1] | bad[y + 1, x] | bad[y + 1, x + 1]:
+                continue
+            mixed = (
+                residual[y, x] - residual[y, x + 1] - residual[y + 1, x] + residual[y + 1, x + 1]
+            )
+            level = max(mean, 0.0) / rms
+            octave = min(int(np.log2(max(level, 1.0))), out.shape[1] - 1)
+            out[0, octave] += 1
+            out[1, octave] += np.sqrt(abs(mixed) / (2 * rms))
+            out[2, octave] += level * level
+            out[3, octave] += level / rms

@@ -178,7 +178,10 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
 
 
 def _linearity(peaks: NDArray, frame: Frame) -> NDArray:
-    return 1 - ramp(peaks / frame.data.max(), *_LINEAR) if frame.tops else np.ones(len(peaks))
+    """Return the weight of stars of some peaks, which falls towards the detector's ceiling."""
+    if frame.tops is None or frame.tops.ceiling.max() < _LINEAR[0] * (highest := frame.data.max()):
+        return np.ones(len(peaks))  # a pipeline that fills in saturated cores leaves none
+    return 1 - ramp(peaks / highest, *_LINEAR)
 
 
 def _chosen(snr: NDArray, most: int) -> NDArray:
