@@ -93,7 +93,7 @@ def count_stars(
         sums = np.bincount(cells, weights, frame.cell_share.size).reshape(mesh.shape)
         sums = each * sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
         # The median keeps out the pieces of a galaxy or a halo.
-        return ndimage.uniform_filter(median_filter(sums), 3, mode="nearest")
+        return np.maximum(ndimage.uniform_filter(median_filter(sums), 3, mode="nearest"), 0)
 
     snr = amplitude / noise
     power = density(amplitude**2 * (snr > 0) * (1 - ramp(snr, 0.8 * _FAINT, 1.2 * _FAINT)))

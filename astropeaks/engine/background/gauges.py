@@ -1,5 +1,7 @@
 """Where a frame's noise comes from: it is stated, or measured from the filtered image."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -17,6 +19,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import BEND, SLOPE
+from astropeaks.numerics.mesh import Mesh
 from astropeaks.numerics.regions import widen
 
 # An error map that exceeds the measured noise by this factor knows something, and is believed.
@@ -75,12 +78,12 @@ class MeasuringGauge(Gauge):
         """Return a map of the noise without the stars too faint to fit."""
         if not stars.counted.any():
             return noise.map
-        area, measured = self.filter.source_power, noise.map**2
-        counted, seen = (self.frame.mesh.interpolate(area * power) for power in stars[:2])
+        measured = noise.mesh.centres(noise.map).astype(float) ** 2
+        counted, seen = (self.filter.source_power * _regridded(p, noise.mesh) for p in stars[:2])
         fine = fine_variance(*images, self.frame.bad, noise.mesh, self.filter)
-        return np.sqrt(
-            np.clip(noise.mesh.interpolate(fine), measured - seen, measured + _ABSORBED * counted)
-        )
+        variance = np.clip(fine, measured - seen, measured + _ABSORBED * counted)
+        factor = noise.mesh.interpolate(np.sqrt(variance / measured))
+        return np.multiply(factor, noise.map, out=factor)
 
     def believe_errors(self, noise: NDArray) -> None:
         """Raise the noise to an error map that knows better."""
@@ -107,6 +110,18 @@ def gauge_for(frame: Frame, model: Model, filter_: Filter) -> Gauge:
         return Gauge(cover, unreliable)
     kind = RiddledGauge if riddled and filter_.spectrum.is_white else MeasuringGauge
     return kind(cover, unreliable, absolute_errors)
+
+
+def _regridded(grid: NDArray, mesh: Mesh) -> NDArray:
+    """Interpolate the values of one mesh's cells linearly to the cells of another."""
+    rows, columns = (_linear_map(*sizes) for sizes in zip(grid.shape, mesh.shape, strict=True))
+    return rows @ grid @ columns.T
+
+
+@lru_cache(maxsize=32)
+def _linear_map(old: int, new: int) -> NDArray:
+    places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(old)), 0)
 
 
 def _near_gaps(frame: Frame, model: Model) -> NDArray:

@@ -75,7 +75,7 @@ class Background:
         self._detector_variance = np.zeros(frame.mesh.shape)
         self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame)
         self._countable = ramp(self._whiteness, *_SMOOTHED) * model.detector
-        self.noise = self.confused = frame.pixel_noise * np.float32(filter_.gain)
+        self.noise = self.confused = self._quiet = frame.pixel_noise * np.float32(filter_.gain)
         self.use(model, filter_)
 
     def use(self, model: Model, filter_: Filter) -> None:
@@ -138,7 +138,8 @@ class Background:
         # By a noise that they have not raised, or each rise would hide more of them.
         first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
         is_clear = np.ones(trusted.shape, np.uint8)
-        _skip_misfits(is_clear, filtered, first * np.float32(filter_.height_noise), sources, sizes)
+        rms = nearest(first, places_of(sources)) * np.float32(filter_.height_noise)
+        _skip_misfits(is_clear, filtered, rms, sources, sizes)
         trusted &= is_clear
         if model.kernel is None and model.rivals:
             # What a source leaves about itself is its rivals' business, and is no structure.
@@ -154,7 +155,7 @@ class Background:
         noise = self._last = gauge.refine(self._last, field, weights)
         self._trusted = trusted
         self.count_faint_stars(filtered, sources)
-        images = residual, light, self.noise / self.factor
+        images = residual, light, self._quiet
         self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
         self.factor = _EVEN if local is None else local.noise_factor(noise.map)
         if local is not None:
@@ -234,19 +235,18 @@ class Background:
         return rms + ramp(self._whiteness, *_INDEPENDENT) * np.minimum(fine - rms, 0)
 
     def _set(self, noise: NDArray, confused: NDArray) -> None:
-        self.noise, self.confused = noise, confused
+        self.noise, self.confused, self._quiet = noise, confused, noise
         # The filter makes much more of structure than of noise, and `noise` has taken that in.
-        self._pixel_noise = np.minimum(
-            np.maximum(noise, confused) / np.float32(self.filter.gain), self.frame.pixel_noise
-        )
+        rms = np.maximum(noise, confused)
+        rms *= np.float32(1 / self.filter.gain)
+        self._pixel_noise = np.minimum(rms, self.frame.pixel_noise, out=rms)
 
 
 def _skip_misfits(
-    weights: NDArray, filtered: NDArray, noise: NDArray, sources: NDArray, sizes: NDArray
+    weights: NDArray, filtered: NDArray, rms: NDArray, sources: NDArray, sizes: NDArray
 ) -> None:
     """Take the weight from where bright sources leave residuals, which are not noise."""
     places = places_of(sources)
-    rms = nearest(noise, places)
     snr, edge = np.abs(sources[:, 0]) / rms, np.zeros(len(sources))
     followed = np.flatnonzero(snr > _BRIGHT)
     for step, radius in enumerate(_RADII):

@@ -21,6 +21,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.convolution import correlate_separable
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.mesh import Mesh, collect
+from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.shrinkage import ramp
 
 # Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
@@ -87,14 +88,21 @@ class LocalWeights:
     measured: NDArray
 
     @cached_property
-    def _maps(self) -> tuple[NDArray, NDArray, NDArray]:
-        xx, yy, xy = (self.mesh.interpolate(self.grid(weight)) for weight in self.weights[1:])
-        return xx, yy, xy
+    def _corners(self) -> tuple[NDArray, ...]:
+        """The weights at the cells' middles and beyond the rim, and each pixel's place in those."""
+        grids = np.array([np.pad(self.grid(w), 1, "edge") for w in self.weights[1:]], np.float32)
+        rows, columns = (
+            np.interp(np.arange(size) + 0.5, edges[[0, -1]], [0.5, len(edges) - 0.5])
+            for edges, size in zip(
+                (self.mesh.rows, self.mesh.columns), self.mesh.padded_shape, strict=True
+            )
+        )
+        return grids, rows, columns, np.searchsorted(columns, np.arange(grids.shape[2]))
 
     def apply(self, filtered: NDArray) -> NDArray:
         """Return the detector's amplitude at each pixel of a filtered image."""
         out = filtered.copy()
-        _add_channels(filtered, self.channels.step, self.channels.source, *self._maps, out)
+        _add_channels(filtered, self.channels.step, self.channels.source, *self._corners, out)
         return out
 
     def grid(self, values: NDArray, elsewhere: float = 0.0) -> NDArray:
@@ -200,9 +208,20 @@ def _matrices(products: NDArray) -> NDArray:
 def _is_calm(filtered: NDArray, quiet: float, fwhm: float) -> bool:
     """Say whether no ring can be loud enough to matter, which spares measuring them all."""
     step, side = max(int(fwhm / 2), 1), 5 * fwhm
-    rows, columns = np.nonzero(np.abs(filtered[::step, ::step]) > np.float32(_DEEP * quiet))
-    blocks = (rows * step // side * filtered.shape[1] + columns * step // side).astype(np.int64)
-    return bool(np.unique(blocks, return_counts=True)[1].max(initial=0) * step**2 < 2 * fwhm**2)
+    return not _has_loud_block(filtered, _DEEP * quiet, step, side, 2 * (fwhm / step) ** 2)
+
+
+@compiled
+def _has_loud_block(image: NDArray, level: float, step: int, side: float, least: float) -> bool:
+    """Say whether any square block has so many of every `step`-th pixel beyond ±`level`."""
+    counts = np.zeros((int(image.shape[0] / side) + 1, int(image.shape[1] / side) + 1))
+    for y in range(0, image.shape[0], step):
+        for x in range(0, image.shape[1], step):
+            if abs(image[y, x]) > level:
+                counts[int(y / side), int(x / side)] += 1
+                if counts[int(y / side), int(x / side)] >= least:
+                    return True
+    return False
 
 
 def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
@@ -227,13 +246,17 @@ def _ring_sums(
 ) -> tuple[NDArray, NDArray]:
     """Sum the ten products, the deep pixels and the good ones: on each ring, and in each cell."""
     (rows, columns), gap = mesh.shape, len(_OUTER) // 2
-    cells, room = np.zeros((12, rows + gap, columns)), np.zeros((16, bad.shape[1]), np.float32)
-    _sum_products(
-        filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, room, cells
-    )
+    cells = np.zeros((12, rows + gap, columns), np.float32)
+
+    def sum_rows(part: slice) -> None:
+        room, shared = np.zeros((16, bad.shape[1]), np.float32), (filtered, noise, bad)
+        edges = mesh.rows, mesh.columns, part.start, part.stop
+        _sum_products(*shared, channels.step, channels.source, *edges, room, cells)
+
+    in_ranges(sum_rows, rows, 6 * bad.size / rows)
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
     parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
-    rings = correlate_separable(cells.reshape(-1, columns).astype(np.float32), *parts)
+    rings = correlate_separable(cells.reshape(-1, columns), *parts)
     return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[:, :rows]
 
 
@@ -260,11 +283,13 @@ def _sum_products(
     source: NDArray,
     rows: NDArray,
     columns: NDArray,
+    first: int,
+    last: int,
     room: NDArray,
     out: NDArray,
 ) -> None:
     sums, lines = room[:12], room[12:]
-    for i in range(len(rows) - 1):
+    for i in range(first, last):
         for y in range(rows[i], rows[i + 1], step):
             for n in range(image.shape[1] - 2 * step):
                 a, b, c, d = _channels_at(image, y, n, step, source)
@@ -287,10 +312,28 @@ def _sum_products(
 
 @compiled
 def _add_channels(
-    image: NDArray, step: int, source: NDArray, xx: NDArray, yy: NDArray, xy: NDArray, out: NDArray
+    image: NDArray,
+    step: int,
+    source: NDArray,
+    grids: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    starts: NDArray,
+    out: NDArray,
 ) -> None:
+    """Add the channels with weights that are interpolated, wherever those are not all zero."""
+    ends = np.zeros((3, grids.shape[2]), np.float32)
     for y in range(step, image.shape[0] - step):
-        for n in range(image.shape[1] - 2 * step):
-            _, b, c, d = _channels_at(image, y, n, step, source)
-            x = np.uint64(n + step)
-            out[y, x] += xx[y, x] * b + yy[y, x] * c + xy[y, x] * d
+        i = int(rows[y])
+        up = np.float32(rows[y] - i)
+        for k in range(3):
+            for j in range(grids.shape[2]):
+                ends[k, j] = grids[k, i, j] + up * (grids[k, i + 1, j] - grids[k, i, j])
+        for j in range(grids.shape[2] - 1):
+            if ends[0, j] == 0 and ends[0, j + 1] == 0:
+                continue
+            for x in range(max(starts[j], step), min(starts[j + 1], image.shape[1] - step)):
+                _, b, c, d = _channels_at(image, y, x - step, step, source)
+                left = ends[0, j] * b + ends[1, j] * c + ends[2, j] * d
+                right = ends[0, j + 1] * b + ends[1, j + 1] * c + ends[2, j + 1] * d
+                out[y, x] += left + (columns[x] - j) * (right - left)

@@ -23,7 +23,7 @@ from astropeaks.numerics.shrinkage import ramp
 SOURCE_LEVEL = 4.5
 
 # The levels of the rounds once the model is held. They end once one adds this share of the
-# sources, or one to three thousand independent samples.
+# sources, or one to a thousand independent samples.
 _LEVELS, _SETTLED = (6.0, *[SOURCE_LEVEL] * 5), 0.015
 
 # The sky under a crowd is held low in so many rounds. The later ones take out what that brought in.
@@ -56,7 +56,7 @@ def finish(fit: Fit) -> None:
     """Go on with the model held, until a round adds next to nothing."""
     # A noise that is measured before any source is subtracted is rough.
     levels = _LEVELS[fit.rounds > 0 :]
-    thousands = fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 3000
+    thousands = fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 1000
     for level in levels:
         update_background(fit, exact=True)
         if fit.model.photon_variance and fit.background.faint_stars.crowding.any():

@@ -14,7 +14,7 @@ from astropeaks.engine.measuring.photometry import photometry
 from astropeaks.engine.measuring.readings import places_read
 from astropeaks.engine.measuring.record import peak_dtype
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.engine.rivals.names import HALO, NONE
+from astropeaks.engine.rivals.names import BLEND, HALO, NONE
 from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.moments import axes_of
 
@@ -71,6 +71,8 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
     peaks["confusion"] = np.maximum(confused / noise, 1)
     peaks["bare_snr"] = readings["detector"] * gain / plain
     peaks["snr"] = np.where(readings["lost"] > 0, -np.inf, height / error)
+    is_limited = peaks["snr"] > readings["most_snr"]
+    peaks["snr"][is_limited] = readings["most_snr"][is_limited]
     peaks["nu"] = (readings["height"] - readings["rival_height"]) / error / filter_.height_noise
     peaks["kappa"] = readings["curvature"] / (error * filter_.curvature_noise)
     peaks["epsilon"] = readings["shear"] / (error * filter_.curvature_noise)
@@ -90,6 +92,7 @@ def describe(fit: Fit, white: NDArray, every: NDArray, rows: NDArray, pieces: Pi
     # The error of a neighbour's model is the halo that it may have.
     doubted = weakened & (readings["misfit"] > noise**2) & (readings["subtracted"] == 0)
     peaks["rival"] = np.where((readings["rival"] == NONE) & doubted, HALO, readings["rival"])
+    peaks["rival"][is_limited] = BLEND
     return peaks
 
 

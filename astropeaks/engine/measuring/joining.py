@@ -40,6 +40,10 @@ _COMPANION, _CLEAR_OF_CONFUSION = 1.5, 3.2
 # companion, or the error of the PSF.
 _JOINED = (0.15, 0.3)
 
+# A peak that barely escapes being a piece has this S/N, however bright it is, and a clearer one has
+# more. So a doubtful split is a weak row, and no strong row comes or goes with the noise.
+_BARELY = 5.0
+
 
 class Pieces(NamedTuple):
     """Rows of the readings: pieces, the source of each, and the share with which it counts."""
@@ -66,7 +70,8 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     # The saturated stars follow the fitted ones, and are no pieces.
     judged = judged[(judged < len(fit.sources)) | ~is_source[judged]]
     peaks, points = (Points(*(part[rows] for part in every)) for rows in (judged, sources))
-    host, is_plateau = _hosts(fit, peaks, points, readings["amplitude_cost"][judged])
+    host, is_plateau, crest = _hosts(fit, peaks, points, readings["amplitude_cost"][judged])
+    readings["most_snr"][judged] = _BARELY * np.maximum(crest / LEAST_CREST, 1) ** 2
     parent = np.full(len(readings), -1)
     parent[judged] = host
     lost, root = (
@@ -77,6 +82,9 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
         chi2 = asymmetry(points, root, fit.filtered, fit.filter.source_hessian)
         evidence = piece_evidence(points, root, chi2, fit.filter.fwhm, fit.model.psf_error)
         lost[sources], readings["evidence"][sources] = evidence > 0, np.maximum(evidence, 0)
+        # A source that is there with the odds q has a mean flux of √q times its rms.
+        shoulders = parent[sources] >= 0
+        readings["most_snr"][sources[shoulders]] = _BARELY * np.exp(-evidence[shoulders] / 4)
     pieces = _shares(
         readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
     )
@@ -89,8 +97,8 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     return pieces
 
 
-def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the source of which each peak is a shoulder, or -1; and which are mere plateaus."""
+def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDArray, ...]:
+    """Return each peak's host if it is a shoulder, or -1; if it is a plateau; and its crest."""
     filter_, place = fit.filter, peaks.place
     fwhm = filter_.fwhm * (_WIDER + (1 - _WIDER) * filter_.steepness)
     host, is_shoulder = hosts_of(peaks, sources, fwhm, filter_.metric)
@@ -100,18 +108,15 @@ def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDA
     )
     is_plateau = (peaks.amplitude**2 < _CLEAR_OF_CONFUSION**2 * confusion) & (merged > 0)
     is_plateau &= (host < 0) | (np.abs(place - sources.place[host]) > _COMPANION * filter_.fwhm)
-    lacks_crest, tested = (
-        np.zeros(len(host), bool),
-        np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau),
-    )
+    crest = np.full(len(host), np.inf)
+    tested = np.flatnonzero((host >= 0) & ~is_shoulder | is_plateau)
     # Only a detector's own pixels are quiet enough to show a summit without the filter.
     if fit.model.artefacts and fit.model.detector and len(tested):
         some = Points(*(part[tested] for part in peaks))
-        lacks_crest[tested] = (
-            crests_of(fit.residual + fit.light, some, fit.model.profile) < LEAST_CREST
-        )
+        crest[tested] = crests_of(fit.residual + fit.light, some, fit.model.profile)
+    lacks_crest = crest < LEAST_CREST
     is_plateau &= lacks_crest & (peaks.snr > _CLEAR_OF_CONFUSION + 1)
-    return np.where(is_shoulder | lacks_crest, host, -1), is_plateau
+    return np.where(is_shoulder | lacks_crest, host, -1), is_plateau, crest
 
 
 def _shares(readings: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:

@@ -29,6 +29,7 @@ READING = np.dtype(
             *("detection_cost", "amplitude_cost", "x_cost", "y_cost"),
             "photons",  # the variance from its neighbours' light
             *("rival_height", "rival_variance", "misfit", "rival"),  # see `Verdict`
+            "most_snr",  # that which the odds against its being a piece of a neighbour allow
             "lost",  # 1 if it is nothing but its rival
             "evidence",  # the χ² by which that has won, if it is known
         )
@@ -183,4 +184,5 @@ def _new(peaks: NDArray) -> NDArray:
     readings["sign"], readings["x"], readings["y"] = np.sign(peaks[:, 0]), peaks[:, 1], peaks[:, 2]
     for name in ("gain", "seen", "detection_cost", "amplitude_cost", "x_cost", "y_cost"):
         readings[name] = 1.0
+    readings["most_snr"] = np.inf
     return readings
