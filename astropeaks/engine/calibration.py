@@ -22,6 +22,7 @@ from astropeaks.engine.psf.learning import Psf, learn_psf, psf_stars
 from astropeaks.engine.psf.stars import fitted_stars, raw_stars
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.parallel import side_by_side
 
 # The levels of the rounds after which the model is refined. A resampled map with a known beam
 # needs only its sources out of the way, for its spectrum.
@@ -86,9 +87,10 @@ def learn(image: Image, given: Model) -> Calibration:
     shape = image.data.shape[0], image.data.shape[1]
     state, frames = _first_guess(image, given)
     fits = [Fit(frame, state.model, state.filter) for frame in frames]
-    for n, level in enumerate(_LEVELS if given.artefacts else _MAP_LEVELS):
+    levels = _LEVELS if given.artefacts else _MAP_LEVELS
+    for n, level in enumerate(levels):
         if n:
-            fits = [fit.continued(fit.frame, _cautious(state.model), state.filter) for fit in fits]
+            fits = [fit.continued(fit.frame, state.model, state.filter) for fit in fits]
         for fit in fits:
             update_background(fit, exact=False)
             grow(fit, level, exact=False)
@@ -96,7 +98,7 @@ def learn(image: Image, given: Model) -> Calibration:
             fit.background.correct_sky(fit.residual, fit.light, fit.bad)
             fit.blank_gaps()
             fit.background.count_faint_stars(fit.plain, fit.sources)
-        state = _refined(state, fits, given, shape)
+        state = _refined(state, fits, given, shape, draft=n < len(levels) - 1)
     # A patch of the sphere is changed after this.
     if frames[0].shape == shape and given.artefacts and _suits(frames[0], state.model):
         return replace(state, fit=fits[0], frame=frames[0])
@@ -117,7 +119,7 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     """Return what the image shows before any fit, and the windows to learn from."""
     model, psf, frames = given, None, prepared_windows(image, given)
     if isinstance(guess := given.profile, GaussianProfile) and given.learning == "profile":
-        psf = learn_psf(raw_stars(frames, guess), guess, image.data.shape)
+        psf = learn_psf(raw_stars(frames, guess), guess, image.data.shape, draft=True)
         model = replace(given, profile=psf.profile, variation=psf.variation)
         frames = frames if _suits(frames[0], model) else prepared_windows(image, model)
     noisy = any(frame.noisy for frame in frames)
@@ -126,48 +128,57 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     if noisy and not model.artefacts:  # a detector's image is more often stars on white noise
         spectrum = model.spectrum or _spectrum(frames, model, noise, 0.0)
     if (grain := typical_grain(frames)).step:  # or the first round would take counts for hits
-        model = _with_skewness(model, frames, spectrum)
+        model = replace(model, skewness=_skewness(model, frames, spectrum))
     filter_ = build_filter(model, model.spectrum or spectrum)
     return Calibration(model, filter_, noise, noisy, grain, psf), frames
 
 
 def _refined(
-    state: Calibration, fits: Sequence[Fit], given: Model, shape: tuple[int, int]
+    state: Calibration, fits: Sequence[Fit], given: Model, shape: tuple[int, int], *, draft: bool
 ) -> Calibration:
     """Return the calibration with what the stars of the fits, and their residuals, tell."""
     if not (given.artefacts or any(len(fit.sources) for fit in fits)):
         return state
-    model, psf = _from_stars(fits, state, given, shape)
-    spectrum, noise = state.filter.spectrum, state.pixel_noise
-    if state.noisy:
-        left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
-        scales = [min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
-        stars = np.median(
-            [f.background.star_power() * s for f, s in zip(fits, scales, strict=True)]
-        )
-        spectrum = model.spectrum or _spectrum(left, model, noise, float(stars))
-        noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))
-        model = _with_skewness(model, left, spectrum)
+    (model, psf), (spectrum, noise, skewness) = side_by_side(
+        lambda: _from_stars(fits, state, given, shape, draft),
+        lambda: _from_residuals(fits, state, draft),
+    )
+    model = replace(model, skewness=skewness)
     filter_ = build_filter(model, spectrum)
     return replace(state, model=model, filter=filter_, pixel_noise=noise, psf=psf)
 
 
+def _from_residuals(
+    fits: Sequence[Fit], state: Calibration, draft: bool
+) -> tuple[Spectrum, float, float]:
+    """Return the background's spectrum, and the rms and the skewness of its pixels."""
+    model, noise = state.model, state.pixel_noise
+    if not state.noisy:
+        return state.filter.spectrum, noise, model.skewness
+    left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
+    stars = [fit.background.star_power() * min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
+    spectrum = model.spectrum or _spectrum(left, model, noise, float(np.median(stars)))
+    if not draft:
+        noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))
+    return spectrum, noise, _skewness(model, left, spectrum)
+
+
 def _from_stars(
-    fits: Sequence[Fit], state: Calibration, given: Model, shape: tuple[int, int]
+    fits: Sequence[Fit], state: Calibration, given: Model, shape: tuple[int, int], draft: bool
 ) -> tuple[Model, Psf | None]:
     """Return the model with what the stars tell, as far as it is to be learned."""
     model, psf = state.model, state.psf
     if model.learning == "nothing":
         return model, psf
-    candidates = fitted_stars(fits)
+    candidates, photons = fitted_stars(fits), photon_variance(fits) if state.noisy else None
+    model = replace(model, photon_variance=given.photon_variance if photons is None else photons)
     if psf is not None and isinstance(given.profile, GaussianProfile):
-        psf = learn_psf(candidates, given.profile, shape)
-        model, stars = replace(model, profile=psf.profile, variation=psf.variation), psf.stars
-    else:
-        stars = psf_stars(candidates, model.profile.fwhm, shape)
-    photons = photon_variance(fits) if state.noisy else None
-    photons = given.photon_variance if photons is None else photons
-    return replace(model, photon_variance=photons, psf_error=psf_error(fits, stars, photons)), psf
+        psf = learn_psf(candidates, given.profile, shape, draft=draft)
+        model = replace(model, profile=psf.profile, variation=psf.variation)
+    if draft:
+        return _cautious(model), psf
+    stars = psf_stars(candidates, model.profile.fwhm, shape) if psf is None else psf.stars
+    return replace(model, psf_error=psf_error(fits, stars, model.photon_variance)), psf
 
 
 def prepared_windows(image: Image, model: Model, noisy: bool | None = None) -> list[Frame]:
@@ -202,13 +213,13 @@ def _cell_noise(frame: Frame) -> NDArray:
     return np.maximum(rms, frame.floor) if frame.grain.step else rms
 
 
-def _with_skewness(model: Model, frames: Sequence[Frame], spectrum: Spectrum) -> Model:
+def _skewness(model: Model, frames: Sequence[Frame], spectrum: Spectrum) -> float:
     # The pixels of a resampled image are not independent, and nor are those of a terraced one.
     if not model.artefacts or typical_grain(frames).terraced:
-        return model
+        return model.skewness
     skewness = pixel_skewness(frames, spectrum) * model.polarity
     # Photons skew upwards. The opposite is believed only where it makes for caution.
-    return replace(model, skewness=skewness if skewness > 0 or model.sign < 1 else 0.0)
+    return skewness if skewness > 0 or model.sign < 1 else 0.0
 
 
 def _suits(frame: Frame, model: Model) -> bool:

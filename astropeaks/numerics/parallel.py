@@ -137,6 +137,12 @@ def in_ranges(work: Callable[[slice], Result], count: int, cost: float) -> list[
     return _shared(work, parts, *helpers) if helpers else [work(part) for part in parts]
 
 
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """Return the results of long jobs that share nothing that they write, as `in_ranges` would."""
+    done = in_ranges(lambda part: [job() for job in jobs[part]], len(jobs), _SHORTEST_RANGE)
+    return [result for part in done for result in part]
+
+
 def over_rows(loop: Callable[..., Any], cost: float, shared: tuple, *arrays: Any) -> None:
     """Run ``loop(*shared, *arrays)`` by `in_ranges`, on slices of the arrays' first axis."""
     in_ranges(lambda part: loop(*shared, *[a[part] for a in arrays]), len(arrays[0]), cost)

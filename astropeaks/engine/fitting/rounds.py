@@ -64,7 +64,7 @@ def finish(fit: Fit) -> None:
             least = min(photon_variance([fit]) or np.inf, fit.model.photon_variance)
             fit.model = replace(fit.model, photon_variance=least)
         added = grow(fit, level, exact=True)
-        if level == SOURCE_LEVEL and abs(added) <= max(thousands, _SETTLED * len(fit.sources)):
+        if level == SOURCE_LEVEL and abs(added) <= max(thousands, 1, _SETTLED * len(fit.sources)):
             break
     fit.subtract()
     fit.refilter(exact=True)

@@ -32,6 +32,9 @@ _CORE, _STACKED, _WINGS = 2.5, 3.5, 25.0
 # Wings end at so many pixels too, but not within this many FWHM.
 _WINGS_PIXELS, _LEAST_WINGS = 64.0, 5.0
 
+# A draft only serves to fit the stars from which the next profile is learned, and ends sooner.
+_DRAFT_WINGS = 6.0
+
 # So many of the brightest stars are used, within this many pixels of their stamps.
 _MOST_STARS, _LEAST_STARS, _MOST_PIXELS = 100, 12, 120_000
 
@@ -74,25 +77,31 @@ def psf_stars(candidates: Candidates, fwhm: float, image_shape: tuple[int, ...])
     return candidates.table[:0] if found is None else found[1]
 
 
-def learn_psf(candidates: Candidates, guess: GaussianProfile, image_shape: tuple[int, ...]) -> Psf:
+def learn_psf(
+    candidates: Candidates,
+    guess: GaussianProfile,
+    image_shape: tuple[int, ...],
+    *,
+    draft: bool = False,
+) -> Psf:
     """Return the profile of the stars among the candidates, or the guess if they say no better."""
     unlearned = Psf(guess, None, "gaussian", candidates.table[:0])
     if (found := find_locus(candidates.table, guess.fwhm, image_shape)) is None:
         return unlearned
     with np.errstate(all="ignore"):
         try:
-            psf = _learned(candidates, *found, guess)
+            psf = _learned(candidates, *found, guess, _DRAFT_WINGS if draft else _WINGS)
         except np.linalg.LinAlgError:
             psf = None
     return psf or replace(unlearned, notes=(_UNUSABLE,))
 
 
 def _learned(
-    candidates: Candidates, locus: Locus, stars: NDArray, guess: GaussianProfile
+    candidates: Candidates, locus: Locus, stars: NDArray, guess: GaussianProfile, wings: float
 ) -> Psf | None:
     minor, major = np.linalg.eigvalsh(ellipse := ellipse_of(locus.typical)) * FWHM_PER_SIGMA
     fwhm = float(np.sqrt(major * minor))
-    reach = max(min(_WINGS * fwhm, _WINGS_PIXELS), _LEAST_WINGS * major)
+    reach = max(min(wings * fwhm, _WINGS_PIXELS), _LEAST_WINGS * major)
     count = int(np.clip(_MOST_PIXELS / (2 * _CORE * major) ** 2, _LEAST_STARS, _MOST_STARS))
     best = stars[np.argsort(-stars["snr"], kind="stable")[:count]]
     circles = read_circles(candidates, best, _CORE * major, max(reach / 2, 8 * major))
