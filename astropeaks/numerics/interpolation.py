@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled, subroutine
-from astropeaks.numerics.parallel import over_rows
+from astropeaks.numerics.parallel import in_ranges, over_rows
 
 # A polynomial through nine pixels follows a filtered field to 0.3% at a FWHM of 2 pixels.
 # A parabola through three does not, and its errors double the number of false detections.
@@ -118,49 +118,87 @@ def sample(
 
     Positions are complex numbers x + iy, so a turn both rotates and scales the offsets.
     """
-    out = np.full((len(centres), len(offsets)), beyond, np.float32)
-    places = np.empty((len(centres), 2), complex)
+    out, places = (
+        np.empty((len(centres), len(offsets)), np.float32),
+        np.empty((len(centres), 2), complex),
+    )
     places[:, 0], places[:, 1] = centres, turns
-    shared = image, np.array([offsets.real, offsets.imag], float)
-    over_rows(_sample, 4 * len(offsets), shared, places.view(float), out)
+    shared = (
+        image.ravel(),
+        image.shape[1],
+        np.array([offsets.real, offsets.imag], float),
+        float(beyond),
+    )
+
+    def read(part: slice) -> None:
+        room = np.empty(len(offsets), np.int32), np.empty((2, len(offsets)), np.float32)
+        _sample(*shared, *room, places[part], out[part])
+
+    in_ranges(read, len(out), 3 * len(offsets))
     return out
 
 
 @compiled
-def _sample(image: NDArray, offsets: NDArray, places: NDArray, out: NDArray) -> None:
-    right, top, one = image.shape[1] - 1.0, image.shape[0] - 1.0, np.uint64(1)
-    for n in range(out.shape[0]):
-        x0, y0, cos, sin = places[n, 0], places[n, 1], places[n, 2], places[n, 3]
-        for k in range(out.shape[1]):
-            x = x0 + cos * offsets[0, k] - sin * offsets[1, k]
-            y = y0 + sin * offsets[0, k] + cos * offsets[1, k]
-            if (x >= 0) & (x < right) & (y >= 0) & (y < top):
-                column, row = np.int32(x), np.int32(y)
-                u, v = np.float32(x - column), np.float32(y - row)
-                i, j = np.uint64(column), np.uint64(row)
-                lower = image[j, i] + u * (image[j, i + one] - image[j, i])
-                upper = image[j + one, i] + u * (image[j + one, i + one] - image[j + one, i])
-                out[n, k] = lower + v * (upper - lower)
+def _sample(
+    image: NDArray,
+    width: int,
+    offsets: NDArray,
+    beyond: float,
+    pixels: NDArray,
+    shares: NDArray,
+    places: NDArray,
+    out: NDArray,
+) -> None:
+    right, top = width - 1.0, len(image) // width - 1.0
+    one, up = np.uint64(1), np.uint64(width)
+    for n in range(len(out)):
+        centre, turn = places[n, 0], places[n, 1]
+        # The positions have a loop of their own, which vectorises as reading the pixels cannot.
+        for k in range(len(pixels)):
+            x = centre.real + turn.real * offsets[0, k] - turn.imag * offsets[1, k]
+            y = centre.imag + turn.imag * offsets[0, k] + turn.real * offsets[1, k]
+            column, row = np.floor(x), np.floor(y)
+            is_inside = (x >= 0) & (x < right) & (y >= 0) & (y < top)
+            pixels[k] = np.int32(row * width + column if is_inside else -1.0)
+            shares[0, k], shares[1, k] = x - column, y - row
+        for k in range(len(pixels)):
+            value, i, u = np.float32(beyond), np.uint64(pixels[k]), shares[0, k]
+            if pixels[k] >= 0:
+                lower = image[i] + u * (image[i + one] - image[i])
+                upper = image[i + up] + u * (image[i + up + one] - image[i + up])
+                value = lower + shares[1, k] * (upper - lower)
+            out[n, k] = value
 
 
 def nearest(image: NDArray, places: NDArray) -> NDArray:
     """Return the pixels nearest to complex positions, or those at the array's edge."""
-    rows = np.minimum(np.maximum(places.imag + 0.5, 0), image.shape[0] - 1).astype(np.intp)
-    columns = np.minimum(np.maximum(places.real + 0.5, 0), image.shape[1] - 1).astype(np.intp)
-    return image[rows, columns]
+    pixels = np.empty(places.shape, np.int64)
+    _nearest(np.asarray(places, complex).ravel(), len(image), image.shape[1], pixels.ravel())
+    return image.take(pixels) if image.flags.c_contiguous else image.flat[pixels]
+
+
+@compiled
+def _nearest(places: NDArray, height: int, width: int, pixels: NDArray) -> None:
+    for n in range(len(places)):
+        row = int(min(max(places[n].imag + 0.5, 0.0), height - 1.0))
+        pixels[n] = row * width + int(min(max(places[n].real + 0.5, 0.0), width - 1.0))
 
 
 def find_extrema(image: NDArray, noise: NDArray, above: float, below: float) -> NDArray:
     """Return the flat indices of maxima over `above` × noise and minima under `below` × noise."""
     marks = np.zeros(image.shape, bool)
-    _mark_extrema(image, noise, np.float32(above), np.float32(below), marks)
+    shared = image, noise, np.float32(above), np.float32(below), marks
+    count = max(len(image) - 2 * RADIUS, 0)
+    in_ranges(lambda rows: _mark_extrema(*shared, rows.start, rows.stop), count, image.shape[1])
     return np.flatnonzero(marks)
 
 
 @compiled
-def _mark_extrema(image: NDArray, noise: NDArray, high: Any, low: Any, marks: NDArray) -> None:
+def _mark_extrema(
+    image: NDArray, noise: NDArray, high: Any, low: Any, marks: NDArray, start: int, stop: int
+) -> None:
     one, two, first = np.uint64(1), np.uint64(2), np.uint64(RADIUS - 1)
-    for y in range(RADIUS, image.shape[0] - RADIUS):
+    for y in range(RADIUS + start, RADIUS + stop):
         for n in range(image.shape[1] - 2 * RADIUS):
             i = first + np.uint64(n)
             a, b, c, d = image[y - 1, i], image[y - 1, i + one], image[y - 1, i + two], image[y, i]

@@ -7,25 +7,32 @@ from astropeaks.numerics.jit import subroutine
 
 
 @subroutine
-def invert(matrix: NDArray, size: int) -> None:
-    """Invert the upper left of a positive-definite matrix in place.
+def corner_of_inverse(matrix: NDArray, size: int, out: NDArray) -> None:
+    """Write the first 3×3 block of a positive-definite matrix's inverse, from its lower triangle.
 
-    A parameter that the others explain, or that nothing constrains, gets a huge variance.
+    A parameter that the others explain, or that nothing constrains, gets a huge variance. The
+    matrix is overwritten, and needs four spare rows.
     """
-    # The last row has room for the diagonal, against which a pivot is judged.
-    diagonal = matrix[len(matrix) - 1]
+    # Three rows of the identity are eliminated with the rest. The fourth keeps the diagonal,
+    # against which a pivot is judged.
     for k in range(size):
-        diagonal[k] = matrix[k, k]
+        for p in range(3):
+            matrix[size + p, k] = p == k
+        matrix[size + 3, k] = matrix[k, k]
+    aa = ab = ac = bb = bc = cc = 0.0
     for k in range(size):
-        pivot = 1 / max(matrix[k, k], 1e-6 * diagonal[k] + 1e-100)
-        matrix[k, k] = 1.0
-        for m in range(size):
-            matrix[k, m] *= pivot
-        for j in range(size):
-            if j != k:
-                factor, matrix[j, k] = matrix[j, k], 0.0
-                for m in range(size):
-                    matrix[j, m] -= factor * matrix[k, m]
+        pivot = 1 / max(matrix[k, k], 1e-6 * matrix[size + 3, k] + 1e-100)
+        for m in range(k + 1, size):
+            factor = matrix[np.uint64(m), k] * pivot
+            for j in range(m, size + 3):
+                matrix[np.uint64(j), np.uint64(m)] -= factor * matrix[np.uint64(j), k]
+        a, b, c = matrix[size, k], matrix[size + 1, k], matrix[size + 2, k]
+        aa, ab, ac = aa + pivot * a * a, ab + pivot * a * b, ac + pivot * a * c
+        bb, bc, cc = bb + pivot * b * b, bc + pivot * b * c, cc + pivot * c * c
+    out[0, 0], out[1, 1], out[2, 2] = aa, bb, cc
+    out[0, 1] = out[1, 0] = ab
+    out[0, 2] = out[2, 0] = ac
+    out[1, 2] = out[2, 1] = bc
 
 
 @subroutine

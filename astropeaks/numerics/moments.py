@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.parallel import in_ranges
 
 # The x, y and peak, and the covariance xx, xy and yy. The peak is 0 if there is no such Gaussian,
 # and negated if the steps came near one but did not settle.
@@ -54,7 +55,11 @@ def match_ellipses(
     """
     spots = np.zeros((len(x), 6))
     spots[:, 0], spots[:, 1], spots[:, 3], spots[:, 5] = x, y, variance, variance
-    _match(image if image.ndim == 3 else image[None], float(widest), spots)
+
+    def match(part: slice) -> None:
+        _match(image[part] if image.ndim == 3 else image[None], float(widest), spots[part])
+
+    in_ranges(match, len(spots), 2000)
     return spots
 
 

@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 
 from astropeaks.filters.profiles import Profile, TableShape
 from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.parallel import in_ranges, over_rows
 
 # Stamps this many to a FWHM interpolate linearly to 0.3% of the peak.
 _PHASES_PER_FWHM = 14
+
+# Vector instructions take this many pixels at once, and any that are left over take far longer.
+LANES = 8
 
 
 @lru_cache(maxsize=8)
@@ -62,15 +66,25 @@ class Stamps:
         planes: NDArray | int = 0,
     ) -> None:
         """Add copies to an image, or to `planes` of a stack; `amplitudes` are [copy, term]."""
-        places = np.empty((len(x), 4))
-        places[:, 0], places[:, 1], places[:, 2], places[:, 3] = x, y, radii, planes
-        stack = image if image.ndim == 3 else image[None]
-        _add(stack, self.values, places, np.ascontiguousarray(amplitudes, float))
+        half, stack = self.values.shape[-1] // 2, image if image.ndim == 3 else image[None]
+        places, amplitudes = np.empty((4, len(x))), np.ascontiguousarray(amplitudes, float)
+        places[0], places[1], places[2], places[3] = x, y, np.minimum(radii, half), planes
+        height, sides = stack.shape[1], np.minimum(2 * places[2] + 1, stack.shape[2])
+        n_lines, pixels = len(stack) * height, sides @ sides * len(self.values)
+        shared = stack, self.values, places, amplitudes
+        # Each range has lines of its own, so every pixel gets its sources in the same order.
+        in_ranges(lambda n: _add(*shared, n.start, n.stop), n_lines, pixels / max(n_lines, 1))
 
 
 def add_stamps(image: NDArray, stamps: NDArray, x: NDArray, y: NDArray, amplitude: NDArray) -> None:
     """Add many whole sources, as `source_stamps` draws them."""
     Stamps(stamps[None]).add(image, x, y, amplitude[:, None])
+
+
+@subroutine
+def in_lanes(count: int) -> int:
+    """Round a number of pixels up to a multiple of `LANES`."""
+    return (count + LANES - 1) & -LANES
 
 
 @subroutine
@@ -83,32 +97,47 @@ def phase_of(position: float, phases: int) -> tuple[int, int, float]:
 
 
 @compiled
-def _add(images: NDArray, stamps: NDArray, places: NDArray, amplitudes: NDArray) -> None:
-    half = stamps.shape[3] // 2
-    for s in range(len(places)):
-        radius, plane = min(int(places[s, 2]), half), np.uint64(places[s, 3])
-        column, i, u = phase_of(places[s, 0], stamps.shape[2])
-        row, j, v = phase_of(places[s, 1], stamps.shape[1])
-        left, right = max(column - radius, 0), min(column + radius + 1, images.shape[2])
-        # Unsigned indices spare the test for negative ones, which would stop vectorisation.
-        start, first = np.uint64(left), np.uint64(left - column + half)
-        for t in range(len(stamps)):
+def _add(
+    images: NDArray, stamps: NDArray, places: NDArray, amplitudes: NDArray, start: int, stop: int
+) -> None:
+    """Add to the lines from `start` to `stop`, which are counted through all the planes."""
+    (_, height, width), (terms, _, phases, side, _) = images.shape, stamps.shape
+    values, half = stamps.ravel(), side // 2
+    across, up = np.uint64(side * side), np.uint64(phases * side * side)
+    for s in range(len(amplitudes)):
+        radius, plane = int(places[2, s]), int(places[3, s])
+        row, j, v = phase_of(places[1, s], phases)
+        low = max(max(row - radius, 0), start - plane * height)
+        high = min(min(row + radius + 1, height), stop - plane * height)
+        if low >= high:
+            continue
+        column, i, u = phase_of(places[0, s], phases)
+        left = max(column - radius, 0)
+        count = min(column + radius + 1, width) - left
+        for t in range(terms):
             lower, upper = amplitudes[s, t] * (1 - v), amplitudes[s, t] * v
             a, b = np.float32(lower * (1 - u)), np.float32(lower * u)
             c, d = np.float32(upper * (1 - u)), np.float32(upper * u)
-            for line in range(max(row - radius, 0), min(row + radius + 1, images.shape[1])):
-                k = line - row + half
-                for n in range(right - left):
-                    m = first + np.uint64(n)
-                    value = a * stamps[t, j, i, k, m] + b * stamps[t, j, i + 1, k, m]
-                    value += c * stamps[t, j + 1, i, k, m] + d * stamps[t, j + 1, i + 1, k, m]
-                    images[plane, line, start + np.uint64(n)] += value
+            corner = (((t * phases + j) * phases + i) * side + half - row) * side + half - column
+            # A line is rounded up to whole vectors, as far as both arrays have room.
+            spare = len(values) - (phases + 1) * side * side - corner - (high - 1) * side
+            run = min(in_lanes(count), min(width, spare) - left)
+            for line in range(low, high):
+                # Unsigned indices spare the test for negative ones, which stops vectorisation.
+                first, y = np.uint64(corner + line * side + left), np.uint64(line)
+                for n in range(run):
+                    m, x = first + np.uint64(n), np.uint64(left) + np.uint64(n)
+                    value = a * values[m] + b * values[m + across]
+                    value += c * values[m + up] + d * values[m + up + across]
+                    is_drawn = np.int32(n) < np.int32(count)
+                    images[np.uint64(plane), y, x] += value if is_drawn else np.float32(0)
 
 
 def cut_stamps(image: NDArray, x: NDArray, y: NDArray, half: int) -> NDArray:
     """Cut out the squares about the pixels nearest to positions. The array's edges are repeated."""
     out = np.empty((len(x), 2 * half + 1, 2 * half + 1), image.dtype)
-    _cut(image, np.floor(x + 0.5).astype(np.int64), np.floor(y + 0.5).astype(np.int64), out)
+    columns, rows = np.floor(x + 0.5).astype(np.int64), np.floor(y + 0.5).astype(np.int64)
+    over_rows(_cut, (2 * half + 1) ** 2, (image,), columns, rows, out)
     return out
 
 

@@ -16,7 +16,7 @@ from astropeaks.filters.profiles import Profile, TableShape
 from astropeaks.filters.variation import Variation
 from astropeaks.numerics.convolution import convolve, transform
 from astropeaks.numerics.shrinkage import ramp
-from astropeaks.numerics.stamps import Stamps, draw_phases, phase_steps, stamp_positions
+from astropeaks.numerics.stamps import LANES, Stamps, draw_phases, phase_steps, stamp_positions
 
 # A fit takes in this share of the squared source, and so of what there is to know about it.
 _FITTED_SHARE = 0.995
@@ -34,7 +34,9 @@ _NEGLIGIBLE = 0.03
 
 def places_of(sources: NDArray) -> NDArray:
     """Return the positions of a list of sources as complex numbers x + iy."""
-    return sources[:, 1] + 1j * sources[:, 2]
+    places = np.empty(len(sources), complex)
+    places.real, places.imag = sources[:, 1], sources[:, 2]
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +95,14 @@ class Shape:
 
     @cached_property
     def table(self) -> NDArray:
-        """The whitened core within that box, as [term, y phase, x phase, pixel]."""
+        """The whitened core within that box, as [term, y phase, x phase, pixel].
+
+        Zeros follow the pixels, so that a run of whole `LANES` may start at any of them.
+        """
         stamps = self.white.values
         box = slice(stamps.shape[-1] // 2 - self.half, stamps.shape[-1] // 2 + self.half + 1)
-        return np.ascontiguousarray(stamps[..., box, box]).reshape(*stamps.shape[:3], -1)
+        pixels = stamps[..., box, box].reshape(*stamps.shape[:3], -1)
+        return np.concatenate([pixels, np.zeros((*stamps.shape[:3], LANES - 1), pixels.dtype)], 3)
 
     @cached_property
     def unit(self) -> float:

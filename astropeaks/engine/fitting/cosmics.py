@@ -45,21 +45,23 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.drift) ** -2
     shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
     half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
-    is_sharp, some = _suspects(fit, peaks, is_fitted, shoulders, half)
+    whole = _whole(fit)
+    is_sharp, some = _suspects(fit, whole, peaks, is_fitted, shoulders, half)
     if not len(some):
         return Cosmics(excess, np.zeros(0, np.intp))
-    cutouts, odds = _cut_out(fit, peaks[some], is_fitted[some], half), fit.odds
+    cutouts, odds = _cut_out(fit, whole, peaks[some], is_fitted[some], half), fit.odds
     sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
-    tested = Cutouts(*(part[sharp] for part in cutouts))
-    struck = hits.pixels_of_hits(tested, shoulders)
-    as_hit = np.maximum(hits.hit_evidence(tested, fit.model.width_error) - odds, 0)
-    wins = (as_hit > 0) & struck.any(axis=(1, 2))
+    tested = cutouts.take(sharp)
+    masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm, fit.model.width_error)
+    as_hit = hits.hit_evidence(tested, fit.model.width_error, odds)
+    if (wins := np.flatnonzero(as_hit)).size:
+        struck = hits.pixels_of_hits(tested.take(wins), shoulders)
+        is_struck = struck.any(axis=(1, 2))
+        masked[sharp[wins[is_struck]]], as_hit[wins[~is_struck]] = struck[is_struck], 0.0
     # Even if it is a hit, or its brightest pixels alone would be masked, and the rest be stars.
     evidence, lines = track_evidence(tested, profile.widths[1], odds)
-    excess[some[sharp]] = np.maximum(as_hit * wins, evidence)
-    masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm, fit.model.width_error)
-    masked[sharp[wins]] = struck[wins]
-    stamp, row, column = np.nonzero(masked)
+    excess[some[sharp]] = np.maximum(as_hit, evidence)
+    stamp, row, column = np.unravel_index(np.flatnonzero(masked), masked.shape)
     places = middles[stamp] + (column - half) + 1j * (row - half)
     if (tracks := evidence > 0).any():
         along = pixels_of_tracks(fit.residual + fit.light, middles[sharp[tracks]], lines[tracks])
@@ -75,13 +77,13 @@ def odds_of(n_stars: int, n_hits: int) -> float:
 
 
 def _suspects(
-    fit: Fit, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
+    fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
 ) -> tuple[NDArray, NDArray]:
     """Say which peaks are sharp, and list those and the fitted ones that leave an odd pixel."""
     noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
     size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
-    is_sharp = hits.are_sharp(_whole(fit, peaks, reach), size, noise, shoulders)
-    fitted, is_odd = np.flatnonzero(is_fitted), np.zeros(len(peaks), bool)
+    is_sharp = hits.are_sharp(_signed_stamps(whole, peaks, reach), size, noise, shoulders)
+    fitted, is_odd = np.flatnonzero(is_fitted & ~is_sharp), np.zeros(len(peaks), bool)
     left = np.abs(cut_stamps(fit.residual, peaks[fitted, 1], peaks[fitted, 2], half)).max(
         axis=(1, 2)
     )
@@ -89,19 +91,21 @@ def _suspects(
     return is_sharp, np.flatnonzero(is_sharp | is_odd)
 
 
-def _whole(fit: Fit, peaks: NDArray, half: int) -> NDArray:
-    """Cut out the image with all its sources. Under a cosmic ray lies what they put there."""
-    residual, light, bad, gap = (
-        cut_stamps(image, peaks[:, 1], peaks[:, 2], half)
-        for image in (fit.residual, fit.light, fit.bad, fit.frame.bad)
-    )
-    residual[bad] = 0
-    residual += light
-    residual[gap] = np.nan
-    return residual * np.sign(peaks[:, :1, None], dtype=np.float32)
+def _whole(fit: Fit) -> NDArray:
+    """Return the image with all its sources. Under a cosmic ray lies what they put there."""
+    whole = fit.residual + fit.light
+    np.copyto(whole, fit.light, where=fit.bad)
+    np.copyto(whole, np.nan, where=fit.frame.bad)
+    return whole
 
 
-def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
+def _signed_stamps(image: NDArray, peaks: NDArray, half: int) -> NDArray:
+    stamps = cut_stamps(image, peaks[:, 1], peaks[:, 2], half)
+    stamps *= np.sign(peaks[:, :1, None], dtype=np.float32)
+    return stamps
+
+
+def _cut_out(fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
     place, size = places_of(peaks), np.abs(peaks[:, 0])
     sign, height = (part[:, None, None].astype(np.float32) for part in (np.sign(peaks[:, 0]), size))
     residual, light, bad = (
@@ -126,15 +130,16 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     error = np.where(bad, np.float32(np.inf), np.sqrt(variance))
     own = np.where(bad, np.float32(0), own - _local_sky(own - star * height, error))
     offset = place - (np.floor(place.real + 0.5) + 1j * np.floor(place.imag + 0.5))
-    return Cutouts(own, error, star, _whole(fit, peaks, half + 1), size, offset)
+    return Cutouts(own, error, star, _signed_stamps(whole, peaks, half + 1), size, offset)
 
 
 def _local_sky(left: NDArray, error: NDArray) -> NDArray:
     """Return the level on the rim of each stamp, as far as the sky is clearly off there."""
-    rim = np.pad(np.zeros((left.shape[1] - 2,) * 2, bool), 1, constant_values=True)
-    good, rows = np.isfinite(error[:, rim]), np.arange(len(left))
+    rim = np.flatnonzero(hits.rim_of(left.shape[1]))
+    left, error = (part.reshape(len(part), -1).take(rim, axis=1) for part in (left, error))
+    good, rows = np.isfinite(error), np.arange(len(left))
     # Neighbours that are not yet fitted raise some of the rim.
     rank = 2 * good.sum(axis=1) // 5
-    level = np.sort(np.where(good, left[:, rim], np.inf))[rows, rank]
-    is_off = (np.abs(level) > np.sort(error[:, rim])[rows, rank]) & (rank >= 2)
+    level = np.sort(np.where(good, left, np.inf))[rows, rank]
+    is_off = (np.abs(level) > np.sort(error)[rows, rank]) & (rank >= 2)
     return np.where(is_off, level, np.float32(0))[:, None, None]

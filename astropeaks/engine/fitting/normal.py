@@ -15,7 +15,8 @@ from astropeaks.engine.filtering.template import Template, places_of
 from astropeaks.numerics.blocks import Blocks
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.neighbours import Pairs, pairs_within
-from astropeaks.numerics.stamps import phase_of
+from astropeaks.numerics.parallel import in_ranges
+from astropeaks.numerics.stamps import in_lanes, phase_of
 
 # The model is linear in a shift of up to about this many FWHM, so no step goes farther.
 STRIDE = 0.35
@@ -94,10 +95,23 @@ def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held:
     diagonal[:, 2, 2] += shift
     link = max(_LINK_FWHM * shape.profile.widths[0], _LINK_BOXES * shape.half)
     pairs = pairs_within(places, link, places)
-    coupling = np.empty((len(pairs.centre), 3, 3))
+    starts = np.zeros(len(sources) + 1, np.int64)
+    np.cumsum(np.bincount(pairs.centre, minlength=len(sources)), out=starts[1:])
+    coupling, side = np.zeros((len(pairs.centre), 3, 3)), 2 * shape.half + 1
     corners = np.floor(sources[:, 1:] + 0.5).astype(np.int64)
-    _couple(rows, 2 * shape.half + 1, corners, pairs.centre, pairs.point, coupling)
-    starts = np.searchsorted(pairs.centre, np.arange(len(sources) + 1))
+    shared = (
+        rows,
+        side,
+        np.arange(rows.shape[2], dtype=np.int32) % side,
+        corners,
+        starts,
+        pairs.point,
+    )
+    in_ranges(
+        lambda part: _couple(*shared, part.start, part.stop, coupling),
+        len(sources),
+        side**2 * len(coupling) / max(len(sources), 1),
+    )
     blocks = Blocks(diagonal, starts, pairs.point, coupling)
     coverage = sums[:, 4] / np.maximum(sums[:, 5], 1e-30)
     return Normal(blocks, sums[:, 3], pairs, coverage, sums[:, 5, 0] * shape.unit)
@@ -110,14 +124,17 @@ def coverage_of(pixels: Pixels, template: Template, sources: NDArray) -> NDArray
 
 
 def _weighted_rows(pixels: Pixels, template: Template, sources: NDArray) -> tuple[NDArray, NDArray]:
-    shape, count = template.shape, len(sources)
-    rows, sums = np.zeros((count, 3, shape.table.shape[-1]), np.float32), np.zeros((count, 7, 3))
-    room, places = np.zeros((3, rows.shape[-1]), np.float32), np.ascontiguousarray(sources[:, 1:])
-    weights = template.terms(sources)
+    shape, count, length = template.shape, len(sources), template.shape.table.shape[-1]
+    rows, sums = np.empty((count, 3, length), np.float32), np.empty((count, 7, 3))
     photons = pixels.photons + pixels.misfit * np.abs(sources[:, 0])
-    _linearise(
-        *pixels[:4], photons, shape.unit, shape.table, shape.half, weights, places, room, rows, sums
-    )
+    each = photons, template.terms(sources), np.ascontiguousarray(sources[:, 1:]), rows, sums
+
+    def linearise(part: slice) -> None:
+        room = np.zeros((6, length), np.float32)
+        room[2] = 1
+        _linearise(*pixels[:4], shape.unit, shape.table, shape.half, room, *(a[part] for a in each))
+
+    in_ranges(linearise, count, 6 * length)
     return rows, sums
 
 
@@ -127,13 +144,13 @@ def _linearise(
     noise: NDArray,
     light: NDArray,
     bad: NDArray,
-    photons: NDArray,
     unit: float,
     table: NDArray,
     half: int,
+    room: NDArray,
+    photons: NDArray,
     weights: NDArray,
     places: NDArray,
-    room: NDArray,
     rows: NDArray,
     sums: NDArray,
 ) -> None:
@@ -146,63 +163,80 @@ def _linearise(
     for n in range(len(places)):
         column, a, across = phase_of(places[n, 0], steps + 1)
         row, b, up = phase_of(places[n, 1], steps + 1)
-        u, v = np.float32(across), np.float32(up)
+        u, v, per_light = np.float32(across), np.float32(up), np.float32(photons[n])
         for j in range(side):
             # The array's edge is in the padding, which is bad.
             y = np.uint64(min(max(row - half + j, 0), bad.shape[0] - 1))
             for i in range(side):
                 x = np.uint64(min(max(column - half + i, 0), bad.shape[1] - 1))
-                k = np.uint64(j * side + i)
+                k, rms = np.uint64(j * side + i), noise[y, x]
                 room[0, k], room[1, k] = white[y, x], np.float32(0 if bad[y, x] else unit)
-                room[2, k] = noise[y, x] * noise[y, x] + np.float32(photons[n]) * max(
-                    light[y, x], zero
-                )
+                room[2, k] = rms * rms + per_light * max(light[y, x], zero)
         for t in range(len(table)):
             weight, steep = np.float32(weights[n, t]), np.float32(weights[n, t] * steps)
-            for m in range(side * side):
+            for m in range(table.shape[3]):
                 low, high = table[t, b, a, m], table[t, b + 1, a, m]
                 low_rise, high_rise = table[t, b, a + 1, m] - low, table[t, b + 1, a + 1, m] - high
                 low, high = low + u * low_rise, high + u * high_rise
-                rows[n, 0, m] += weight * (low + v * (high - low))
-                rows[n, 1, m] += steep * (low_rise + v * (high_rise - low_rise))
-                rows[n, 2, m] += steep * (high - low)
-        for m in range(side * side):
+                room[3, m] += weight * (low + v * (high - low))
+                room[4, m] += steep * (low_rise + v * (high_rise - low_rise))
+                room[5, m] += steep * (high - low)
+        for m in range(table.shape[3]):
             room[1, m] = np.sqrt(room[1, m] / room[2, m])
         for p in range(3):
             whole = seen = pull = zero
-            for m in range(side * side):
-                square = rows[n, p, m] * rows[n, p, m]
-                whole, seen = whole + square, seen + (square if room[1, m] > 0 else zero)
-                rows[n, p, m] *= room[1, m]
-                pull += rows[n, p, m] * room[1, m] * room[0, m]
+            for m in range(table.shape[3]):
+                value, root = room[3 + p, m], room[1, m]
+                whole, seen = whole + value * value, seen + (value * value if root > 0 else zero)
+                rows[n, p, m], room[3 + p, m] = value * root, zero
+                pull += value * root * root * room[0, m]
             sums[n, 3, p], sums[n, 4, p], sums[n, 5, p] = pull, seen, whole
             sums[n, 6, p] = 1 / np.float64(room[2, side * side // 2])
-            for q in range(p + 1):
-                product = zero
-                for m in range(side * side):
-                    product += rows[n, p, m] * rows[n, q, m]
-                sums[n, p, q] = sums[n, q, p] = product
+        aa = ax = ay = xx = xy = yy = zero
+        for m in range(table.shape[3]):
+            f, g, h = rows[n, 0, m], rows[n, 1, m], rows[n, 2, m]
+            aa, ax, ay = aa + f * f, ax + f * g, ay + f * h
+            xx, xy, yy = xx + g * g, xy + g * h, yy + h * h
+        for q, product in enumerate((aa, ax, ay, ax, xx, xy, ay, xy, yy)):
+            sums[n, q // 3, q % 3] = product
 
 
 @compiled
 def _couple(
-    rows: NDArray, side: int, corners: NDArray, first: NDArray, second: NDArray, out: NDArray
+    rows: NDArray,
+    side: int,
+    columns: NDArray,
+    corners: NDArray,
+    starts: NDArray,
+    others: NDArray,
+    first: int,
+    stop: int,
+    out: NDArray,
 ) -> None:
-    """Sum the products of each pair's derivatives over the pixels that their boxes share."""
-    for k in range(len(first)):
-        one, other = first[k], second[k]
-        dx, dy = corners[other, 0] - corners[one, 0], corners[other, 1] - corners[one, 1]
-        aa = ax = ay = xa = xx = xy = ya = yx = yy = np.float32(0)
-        for j in range(max(dy, 0), side + min(dy, 0)):
-            here = np.uint64(j * side + max(dx, 0))
-            there = np.uint64((j - dy) * side + max(-dx, 0))
-            for i in range(side - abs(dx)):
-                m, n = here + np.uint64(i), there + np.uint64(i)
+    """Sum the products of each pair's derivatives over the pixels that their boxes share.
+
+    The source whose box begins first does so for both orders of the pair.
+    """
+    for one in range(first, stop):
+        for k in range(starts[one], starts[one + 1]):
+            other = others[k]
+            dx, dy = corners[other, 0] - corners[one, 0], corners[other, 1] - corners[one, 1]
+            shift = dy * side + dx
+            if (shift < 0) | ((shift == 0) & (other < one)):
+                continue
+            aa = ax = ay = xa = xx = xy = ya = yx = yy = zero = np.float32(0)
+            low, high = np.int32(-dx), np.int32(side - dx)
+            # One run through both boxes vectorises, if the pixels that wrap around are left out.
+            for n in range(in_lanes(side * side - shift)):
+                m, is_shared = np.uint64(n + shift), (columns[n] >= low) & (columns[n] < high)
                 a, x, y = rows[one, 0, m], rows[one, 1, m], rows[one, 2, m]
                 b, u, v = rows[other, 0, n], rows[other, 1, n], rows[other, 2, n]
+                b, u, v = (b, u, v) if is_shared else (zero, zero, zero)
                 aa, ax, ay = aa + a * b, ax + a * u, ay + a * v
                 xa, xx, xy = xa + x * b, xx + x * u, xy + x * v
                 ya, yx, yy = ya + y * b, yx + y * u, yy + y * v
-        out[k, 0, 0], out[k, 0, 1], out[k, 0, 2] = aa, ax, ay
-        out[k, 1, 0], out[k, 1, 1], out[k, 1, 2] = xa, xx, xy
-        out[k, 2, 0], out[k, 2, 1], out[k, 2, 2] = ya, yx, yy
+            back = k
+            for j in range(starts[other], starts[other + 1]):
+                back = j if others[j] == one else back
+            for j, product in enumerate((aa, ax, ay, xa, xx, xy, ya, yx, yy)):
+                out[back, j % 3, j // 3] = out[k, j // 3, j % 3] = product

@@ -10,6 +10,7 @@ from astropeaks.filters.profiles import FWHM_PER_SIGMA
 from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.moments import match_ellipses
+from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.stamps import stamp_positions
 
 # The χ² is that of the pixels within this many FWHM, or two pixels.
@@ -33,20 +34,16 @@ def photometry(
     pieces = Pieces(*(part[pieces.share > 0] for part in pieces))
     radii = fit.model.aperture_radii
     half = int(max([_SHAPE_REACH * fit.model.profile.widths[0], *radii])) + 1
-    out, step = (
-        np.full((len(rows), len(_FIELDS) + len(radii)), np.nan),
-        max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1),
-    )
-    for start in range(0, len(rows), step):
-        some = rows[start : start + step]
-        _measure(
-            fit,
-            white,
-            readings.take(some),
-            _models(fit, readings, some, pieces),
-            half,
-            out[start : start + step],
-        )
+    out = np.full((len(rows), len(_FIELDS) + len(radii)), np.nan)
+    step = max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1)
+
+    def measure(part: slice) -> None:
+        for start in range(part.start, part.stop, step):
+            chunk = slice(start, min(start + step, part.stop))
+            models = _models(fit, readings, rows[chunk], pieces)
+            _measure(fit, white, readings.take(rows[chunk]), models, half, out[chunk])
+
+    in_ranges(measure, len(rows), 2 * (2 * half + 1) ** 2)
     return out.view([*_FIELDS, ("apertures", "f8", (len(radii),))])[:, 0]
 
 

@@ -25,8 +25,9 @@ def halo(around: Surroundings) -> Claim:
     (values, count), noise = around.circle, around.noise[around.disturbed]
     rows, samples = np.arange(len(count)), around.circle_samples
     middle = values[rows, count // 2]
+    deviations = np.sort(np.abs((values - middle[:, None]).astype(np.float32)))
     # The upper quartile of the deviations sees a halo that is ragged on one side only.
-    scatter = np.sort(np.abs(values - middle[:, None]))[rows, 3 * count // 4] / 1.15
+    scatter = deviations[rows, 3 * count // 4].astype(float) / 1.15
     height = np.minimum(middle * believed(middle, 2.5 * noise / np.sqrt(samples)), around.ceiling)
     variance = np.maximum(scatter**2 - noise**2 * (1 + 6 / np.sqrt(samples)), 0.0)
     variance = np.minimum(variance, (_RAGGED * around.ceiling) ** 2)

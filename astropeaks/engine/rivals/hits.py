@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.parallel import over_rows
 
 # The price of a pixel by itself, and of one beside a higher or masked one, as along a track.
 _LONE, _JOINED = 12.0, 7.0
@@ -57,6 +58,10 @@ class Cutouts(NamedTuple):
     amplitude: NDArray
     offset: NDArray  # of the peak from the middle pixel, as x + iy
 
+    def take(self, index: NDArray) -> "Cutouts":
+        """Return some of them."""
+        return Cutouts(*(part.take(index, axis=0) for part in self))
+
 
 def shoulders_of(star: NDArray) -> NDArray:
     """Return the share of a centred star's peak that its next pixels have, along four axes."""
@@ -67,31 +72,45 @@ def shoulders_of(star: NDArray) -> NDArray:
 
 def sharpness(whole: NDArray, shoulders: NDArray) -> NDArray:
     """Return by how much each inner pixel's neighbours fall short of what any stars give them."""
-    side, middle = whole.shape[1], whole[:, 1:-1, 1:-1]
-    most = np.full(middle.shape, -np.inf, np.float32)
+    return _shortfall(whole, shoulders)[:, 1:-1, 1:-1]
+
+
+def _shortfall(whole: NDArray, shoulders: NDArray) -> NDArray:
+    """Return `sharpness` with a rim that means nothing, since the stamps are taken as one line."""
+    side, line = whole.shape[1], whole.ravel()
+    most, first, stop = np.full(line.size, -np.inf, np.float32), side + 1, line.size - side - 1
     for (j, i), shoulder in zip(_AXES, shoulders, strict=True):
-        if shoulder >= _LEAST_SHOULDER:
-            beside = whole[:, 1 + j : side - 1 + j, 1 + i : side - 1 + i]
-            beside = beside + whole[:, 1 - j : side - 1 - j, 1 - i : side - 1 - i]
-            np.fmax(most, np.float32(shoulder) * middle - np.float32(0.5) * beside, out=most)
-    return most
+        if shoulder >= _LEAST_SHOULDER and line.size:
+            step = j * side + i
+            beside = line[first + step : stop + step] + line[first - step : stop - step]
+            short = np.float32(shoulder) * line[first:stop] - np.float32(0.5) * beside
+            np.fmax(most[first:stop], short, out=most[first:stop])
+    return most.reshape(whole.shape)
 
 
 def are_sharp(whole: NDArray, amplitude: NDArray, noise: NDArray, shoulders: NDArray) -> NDArray:
     """Say which stamps have a high pixel sharper than stars are, as no blend or galaxy is."""
-    least = np.maximum(_LEAST_SIGMA * noise, 0.3 * amplitude)[:, None, None]
-    is_sharp = (whole[:, 1:-1, 1:-1] > least) & (sharpness(whole, _SHARP * shoulders) > 0)
-    return is_sharp.any(axis=(1, 2))
+    least = np.maximum(_LEAST_SIGMA * noise, 0.3 * amplitude).astype(np.float32)[:, None, None]
+    is_sharp = (whole > least) & (_shortfall(whole, _SHARP * shoulders) > 0)
+    return (is_sharp & ~rim_of(whole.shape[1])).any(axis=(1, 2))
 
 
-def hit_evidence(cutouts: Cutouts, width_error: float) -> NDArray:
-    """Return the cost of each peak as a star, less its cost as a cosmic ray."""
-    costs = np.empty((len(cutouts.own), 1 + len(_LOWERED)))
-    amplitudes = cutouts.amplitude[:, None] * np.r_[0, _LOWERED]
-    unsure = _relative_variance(cutouts.star, width_error)
-    _costs(cutouts.own, cutouts.error, cutouts.star, unsure, amplitudes, costs)
-    stands_out = (cutouts.own**2 > _LONE * cutouts.error**2).any(axis=(1, 2))
-    return np.where(stands_out, costs[:, 1:].min(axis=1) + _STAR - costs[:, 0], -np.inf)
+def rim_of(side: int) -> NDArray:
+    """Return a mask of a stamp's outermost pixels."""
+    rim = np.ones((side, side), bool)
+    rim[1:-1, 1:-1] = False
+    return rim
+
+
+def hit_evidence(cutouts: Cutouts, width_error: float, odds: float) -> NDArray:
+    """Return the cost of each peak as a star, less that as a cosmic ray and `odds`, or else 0."""
+    some = np.flatnonzero((cutouts.own**2 > _LONE * cutouts.error**2).any(axis=(1, 2)))
+    own, error, star, _, amplitude, _ = cutouts.take(some)
+    evidence, excess = np.zeros(len(cutouts.own)), np.empty(len(some))
+    each = own, error, star, _relative_variance(star, width_error), amplitude, excess
+    over_rows(_excess_costs, 30 * own.shape[1] ** 2, (float(_STAR - odds),), *each)
+    evidence[some] = np.maximum(excess, 0)
+    return evidence
 
 
 def _relative_variance(star: NDArray, width_error: float) -> NDArray:
@@ -107,7 +126,8 @@ def pixels_of_hits(cutouts: Cutouts, shoulders: NDArray) -> NDArray:
     near = np.abs(steps + 1j * steps[:, None] - cutouts.offset[:, None, None]) < 1.52
     is_high = own > 2 * error
     struck = is_high & (near | (sharpness(cutouts.whole, _SLACK * shoulders) > 1.5 * error))
-    charge = np.pad(own * struck, ((0, 0), (1, 1), (1, 1)))
+    charge = np.zeros_like(cutouts.whole)
+    charge[:, 1:-1, 1:-1] = own * struck
     beside = np.maximum(charge[:, :-2, 1:-1], charge[:, 2:, 1:-1])
     beside = np.maximum(beside, np.maximum(charge[:, 1:-1, :-2], charge[:, 1:-1, 2:]))
     return struck | (is_high & (own < 2 * SPILL * beside))
@@ -121,30 +141,45 @@ def pixels_on_stars(
     off = cutouts.own - model
     unsure = _relative_variance(cutouts.star, width_error)
     least = np.float32(OUTLIER) * np.sqrt(cutouts.error**2 + unsure * model**2)
-    if not (is_off := np.abs(off) > least).any():
-        return is_off
-    is_odd = (off > 0) & (sharpness(cutouts.whole, _SLACK * shoulders) > 0.3 * least)
+    masked = np.abs(off) > least
+    if not (some := np.flatnonzero(masked.any(axis=(1, 2)))).size:
+        return masked
+    off, least = off[some], least[some]
+    is_odd = (off > 0) & (sharpness(cutouts.whole[some], _SLACK * shoulders) > 0.3 * least)
     if fwhm > 2.5:
         # The residual of an unresolved pair is sharp too, but has troughs beside it.
         size = np.where(np.isfinite(least), np.abs(off), np.inf)
         is_odd[:, 1:-1] |= np.maximum(size[:, :-2], size[:, 2:]) < 0.2 * size[:, 1:-1]
         is_odd[..., 1:-1] |= np.maximum(size[..., :-2], size[..., 2:]) < 0.2 * size[..., 1:-1]
-    masked, squares = is_off & is_odd, cutouts.star**2
+    struck, squares = masked[some] & is_odd, cutouts.star[some] ** 2
     # So much of a star is never struck by chance. Its model is wrong, and its pixels are right.
-    is_slight = (masked * squares).sum(axis=(1, 2)) < _MOST_STRUCK * squares.sum(axis=(1, 2))
-    return masked & is_slight[:, None, None]
+    is_slight = (struck * squares).sum(axis=(1, 2)) < _MOST_STRUCK * squares.sum(axis=(1, 2))
+    masked[some] = struck & is_slight[:, None, None]
+    return masked
 
 
 @compiled
-def _costs(
-    own: NDArray, error: NDArray, star: NDArray, unsure: NDArray, amplitudes: NDArray, out: NDArray
+def _excess_costs(
+    price: float,
+    own: NDArray,
+    error: NDArray,
+    star: NDArray,
+    unsure: NDArray,
+    amplitudes: NDArray,
+    out: NDArray,
 ) -> None:
-    """Write the cost of the pixels, with a star of each amplitude and the cheapest set freed."""
+    """Write the cost with the best star and its `price`, less that without, where it is positive.
+
+    Each is that of the pixels with the cheapest set freed.
+    """
     side = own.shape[1]
     for n in range(len(own)):
-        for trial in range(amplitudes.shape[1]):
-            amplitude, total = amplitudes[n, trial], 0.0
+        without, best = 0.0, np.inf
+        for trial in range(-1, len(_LOWERED)):
+            amplitude, total = amplitudes[n] * _LOWERED[trial] * (trial >= 0), 0.0
             for j in range(side):
+                if total > best:
+                    break
                 for i in range(side):
                     model = amplitude * star[n, j, i]
                     off, variance = own[n, j, i] - model, error[n, j, i] * error[n, j, i]
@@ -163,4 +198,7 @@ def _costs(
                         rarity = _COINCIDENCE * star[n, j, i] * (amplitude > 0)
                         cost = min(cost, rarity + min(spilled, _JOINED if joined else _LONE))
                     total += cost
-            out[n, trial] = total
+            without, best = (total, best) if trial < 0 else (without, min(best, total))
+            if best + price <= without:
+                break
+        out[n] = best + price - without

@@ -116,7 +116,8 @@ class Surroundings:
     def about_dominant(self, turns: NDArray, scale: NDArray | float = 1.0) -> NDArray:
         """Read the residual at each disturbed peak's offset, turned and scaled, times its sign."""
         values = sample(self.filtered, self.dominant.place, self.offset * scale, turns, np.nan)
-        return values * self.sign[self.disturbed, None]
+        values *= self.sign[self.disturbed, None].astype(np.float32)
+        return values
 
     @cached_property
     def circle(self) -> tuple[NDArray, NDArray]:
@@ -124,7 +125,7 @@ class Surroundings:
         values, offset = self.about_dominant(_CIRCLE), self.offset[:, None]
         is_own = np.abs(offset) < 2 * self.fwhm / np.abs(_CIRCLE - 1) * (_CIRCLE.real > 0.01)
         values[is_own] = np.nan
-        return np.sort(values), np.isfinite(values).sum(axis=1)
+        return np.sort(values).astype(float), np.isfinite(values).sum(axis=1)
 
     @property
     def circle_samples(self) -> NDArray:

@@ -4,11 +4,14 @@ The ridge's height is the median of the filtered image along the line, away from
 stars on the line do not move it.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.surroundings import Claim, Surroundings
 from astropeaks.numerics.interpolation import nearest, sample
+from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.shrinkage import ramp
 
 # The line is read at these distances to either side, in FWHM. A point source has ended at the
@@ -28,17 +31,11 @@ _UNEVEN = 0.1
 
 def trail(around: Surroundings) -> Claim:
     """Return the height of a ridge that runs through each peak."""
-    claim, offsets = Claim(*np.zeros((2, len(around.place)))), _DISTANCES[:4, None] * _DIRECTIONS
-    near = sample(around.plain, around.place, around.fwhm, offsets.ravel())
-    near[np.isnan(near)] = 0
-    near *= around.sign[:, None].astype(np.float32)
-    capped = np.minimum(np.abs(near), 3 * around.noise[:, None].astype(np.float32))
-    # Among unresolved stars, values line up by chance as their own scatter says.
-    noise = np.maximum(around.noise, np.sqrt(np.einsum("nk,nk->n", capped, capped) / offsets.size))
-    a, b, c, d = near.reshape(-1, *offsets.shape).transpose(1, 0, 2)
-    lines = a + b + c + d - np.maximum(np.maximum(a, b), np.maximum(c, d))
-    if (some := np.flatnonzero(lines.max(axis=1) > 3 * noise)).size:
-        values = _along(around, some, _DIRECTIONS[lines[some].argmax(axis=1)])
+    count = len(around.place)
+    claim, parts = Claim(*np.zeros((2, count))), in_ranges(partial(_best_lines, around), count, 300)
+    noise, highest, directions = map(np.concatenate, zip(*parts, strict=True))
+    if (some := np.flatnonzero(highest > 3 * noise)).size:
+        values = _along(around, some, directions[some])
         middles = np.sort(values)[..., len(_DISTANCES) // 2 - 1 : len(_DISTANCES) // 2 + 1].mean(
             axis=2
         )
@@ -53,6 +50,21 @@ def trail(around: Surroundings) -> Claim:
         claim.height[some] = share * np.maximum(height - cancelled, 0)
         claim.variance[some] = share * (error**2 + (_UNEVEN * height) ** 2)
     return claim
+
+
+def _best_lines(around: Surroundings, part: slice) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the noise about some peaks, and the sum and the direction of each one's best line."""
+    offsets, rms = _DISTANCES[:4, None] * _DIRECTIONS, around.noise[part]
+    near = sample(around.plain, around.place[part], around.fwhm, offsets.ravel())
+    near[np.isnan(near)] = 0
+    near *= around.sign[part, None].astype(np.float32)
+    capped = np.minimum(np.abs(near), 3 * rms[:, None].astype(np.float32))
+    # Among unresolved stars, values line up by chance as their own scatter says.
+    noise = np.maximum(rms, np.sqrt(np.einsum("nk,nk->n", capped, capped) / offsets.size))
+    a, b, c, d = near.reshape(-1, *offsets.shape).transpose(1, 0, 2).copy()
+    lines = a + b + c + d - np.maximum(np.maximum(a, b), np.maximum(c, d))
+    best = lines.argmax(axis=1)
+    return noise, lines[np.arange(len(best)), best], _DIRECTIONS[best]
 
 
 def _along(around: Surroundings, some: NDArray, directions: NDArray) -> NDArray:
