@@ -68,7 +68,9 @@ class Tops(NamedTuple):
     def amplitudes(self, profile: Profile) -> NDArray:
         """Return those of the stars that reach the level of a top at the rim of each disc."""
         radii = np.linspace(0, profile.reach, 100)
-        axes = profile.on_grid(radii, np.zeros(1))[0], profile.on_grid(np.zeros(1), radii)[:, 0]
+        line = np.r_[radii, -radii]
+        axes = profile.on_grid(line, np.zeros(1))[0], profile.on_grid(np.zeros(1), line)[:, 0]
+        axes = np.reshape(axes, (4, -1))
         rim = np.maximum(np.interp(self.radius, radii, np.mean(axes, axis=0)), 1e-12)
         return np.clip(self.edge / rim, self.ceiling, _MOST_OVERFLOW * self.ceiling)
 

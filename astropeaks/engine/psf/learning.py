@@ -23,8 +23,12 @@ from astropeaks.filters.variation import Variation
 from astropeaks.numerics.shrinkage import believed, ramp
 from astropeaks.numerics.tables import read_table
 
-# A richer model must gain this much χ², and change the profile by this share, as an rms.
-_WORTH, _LEAST_CHANGE = 30.0, 0.004
+# A richer form, and a table, are believed as they come to gain this much χ². The ranges are wide,
+# since the flux scale goes with the belief.
+_FORM_WORTH, _TABLE_WORTH = np.log([15.0, 120.0]), np.log([30.0, 100.0])
+
+# Either must also change the profile by this share, as an rms.
+_LEAST_CHANGE = 0.004
 
 # In FWHM: where the wings begin to take over from the stack, where that ends, and where they end.
 _CORE, _STACKED, _WINGS = 2.5, 3.5, 25.0
@@ -139,17 +143,18 @@ def _forms(
     axes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) * sigma
     guessed = np.r_[gaussian[:3], form_of(axes @ axes.T)[3:]]
     drawn = [draw_form(form, x, y) for form in (guessed, gaussian, moffat)]
-    shares = np.array([_share(drawn[1], drawn[0], stack), _share(drawn[2], drawn[1], stack)])
+    shares = np.array([_share(drawn[n + 1], drawn[n], stack, _FORM_WORTH) for n in (0, 1)])
     gaussian[3:6] = np.abs(gaussian[3]), gaussian[4] * np.sign(gaussian[3]), np.abs(gaussian[5])
     return guessed + shares[0] * (gaussian - guessed), moffat, shares
 
 
-def _share(richer: NDArray, simpler: NDArray, stack: Stack) -> float:
+def _share(richer: NDArray, simpler: NDArray, stack: Stack, worth: NDArray) -> float:
     """Return how far a richer model of the stack is believed."""
     gain = np.sum(stack.weights * ((stack.table - simpler) ** 2 - (stack.table - richer) ** 2))
     change = np.linalg.norm(richer - simpler) / np.linalg.norm(simpler)
     change = max(change, abs(richer.sum() / simpler.sum() - 1) / 3)
-    return float(np.nan_to_num(believed(gain, _WORTH) * believed(change, _LEAST_CHANGE)))
+    share = ramp(np.log(max(gain, 1)), *worth) * believed(change, _LEAST_CHANGE)
+    return float(np.nan_to_num(share))
 
 
 def _with_wings(
@@ -193,7 +198,8 @@ def _with_features(table: NDArray, kind: str, stack: Stack, core: float) -> tupl
     )
     features = rings + rest * believed(power, _FEATURE * _NODE_VARIANCE)
     features *= 1 - ramp(radii, core, stack.offsets[-1] - 1)
-    share = _share(table[inner] + features, table[inner], stack) * ramp(stack.count, *_TABLE_STARS)
+    share = _share(table[inner] + features, table[inner], stack, _TABLE_WORTH)
+    share *= ramp(stack.count, *_TABLE_STARS)
     table = table.copy()
     table[inner] += share * features
     return table, "empirical" if share else kind
