@@ -284,11 +284,13 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
         (fine, fine_weight), (coarse, coarse_weight) = levels[k], levels[k + 1]
         chance = np.maximum(1 / fine_weight - 1 / coarse_weight, 1e-12)
         ratio = fine / coarse - 1
-        excess = np.minimum(ratio**2 / chance, 16)[known].mean()
+        excess = np.minimum(ratio**2 / chance, 16) - 1
         # Three standard errors of that mean, so that even noise keeps one value.
         needed = 3 * np.sqrt(2 * 9**k / known.sum()) + 0.1
-        if kept := ramp(excess - 1, 0.8 * needed, 1.4 * needed):
-            signal = kept * (excess - 1) * np.median(chance[known])
+        if kept := ramp(excess[known].mean(), 0.8 * needed, 1.4 * needed):
+            # Cells may differ only about an edge or a galaxy, and the rest should not pay for it.
+            nearby = ndimage.uniform_filter(excess * known, 2 * 3**k + 3, mode="mirror")
+            signal = kept * np.maximum(nearby, 0) * np.median(chance[known])
             share = signal / (signal + chance)
             result = result * (1 + share * ratio)
             scatter = scatter + share * chance

@@ -10,6 +10,7 @@ from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.model import DEFAULT_PSF_ERROR
 from astropeaks.engine.rivals import hits
+from astropeaks.engine.rivals.dipoles import are_lobes
 from astropeaks.engine.rivals.hits import Cutouts
 from astropeaks.engine.rivals.tracks import pixels_of_tracks, track_evidence
 from astropeaks.numerics.interpolation import nearest
@@ -84,6 +85,8 @@ def _suspects(
     size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
     is_sharp = hits.are_sharp(_signed_stamps(whole, peaks, reach), size, noise, shoulders)
     fitted, is_odd = np.flatnonzero(is_fitted & ~is_sharp), np.zeros(len(peaks), bool)
+    if fit.model.both_signs:  # a hole beside a peak makes both sharper than any stars can be
+        is_sharp &= ~are_lobes(peaks, np.concatenate([peaks, fit.sources]), fit.filter.fwhm)
     left = np.abs(cut_stamps(fit.residual, peaks[fitted, 1], peaks[fitted, 2], half)).max(
         axis=(1, 2)
     )
@@ -123,7 +126,7 @@ def _cut_out(fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, half:
     variance += (np.float32(max(2 * fit.model.psf_error, _NOT_POINTS)) * others) ** 2
     # Among few photons, a high pixel brings noise of its own.
     skewness = np.float32(fit.model.skewness * fit.model.polarity)
-    per_unit = skewness * rms / 2
+    per_unit = skewness * rms
     if fit.model.photon_variance:  # what else skews the pixels is the warm ones themselves
         per_unit = np.minimum(per_unit, np.float32(fit.model.photon_variance / fit.frame.scale))
     variance += np.maximum(sign * per_unit * own, 0)

@@ -23,6 +23,7 @@ from astropeaks.engine.measuring.readings import (
 )
 from astropeaks.engine.measuring.record import blank
 from astropeaks.engine.rivals.contest import judge, misfit_of
+from astropeaks.engine.rivals.dipoles import are_lobes
 from astropeaks.engine.rivals.names import HIT, STRUCTURE, TRAIL
 from astropeaks.engine.rivals.trails import trail
 from astropeaks.numerics.interpolation import nearest
@@ -36,9 +37,6 @@ _LEAST_SEEN = 1e-4
 
 # Closer than this many FWHM, sources overlap in the filtered image.
 _BLEND = 2.5
-
-# The lobes of a dipole are within this many FWHM of each other, and within this factor.
-_DIPOLE, _LOBE_RATIO = 2.0, 4.0
 
 # Below this S/N no rival can be told from the noise.
 _LEAST_JUDGED = 3.0
@@ -202,10 +200,8 @@ def _are_blended(fit: Fit, readings: NDArray, pieces: Pieces) -> NDArray:
 def _are_dipoles(fit: Fit, readings: NDArray) -> NDArray:
     """Say which sources have a like one of the other sign beside them."""
     sources, is_lobe = np.flatnonzero(readings["subtracted"]), np.zeros(len(readings), bool)
-    places, amplitude = places_read(readings)[sources], readings["subtracted"][sources]
-    one, other, _ = pairs_within(places, _DIPOLE * fit.filter.fwhm, places)
-    ratio = -amplitude[one] / amplitude[other]
-    is_lobe[sources[one[(ratio > 1 / _LOBE_RATIO) & (ratio < _LOBE_RATIO)]]] = True
+    rows = np.column_stack([readings[name][sources] for name in ("subtracted", "x", "y")])
+    is_lobe[sources] = are_lobes(rows, rows, fit.filter.fwhm)
     return is_lobe
 
 

@@ -17,6 +17,10 @@ _SPIKE_SHARE = 0.2
 # Opposite spikes differ by about this share.
 _MISMATCH = 0.3
 
+# Between these many sizes from its star, a spike comes to be a line and no longer a speckle. A knot
+# on that line is at most so many times as bright as the rest of it.
+_FAR, _KNOTTY = (4.5, 7.0), 5.0
+
 # A ray is read this many FWHM from the peak, on both sides of the star, and 30° to either side.
 _STEPS = (-3.5, -2.0, 2.0, 3.5)
 _TURNS = np.outer([1, -1], np.exp(1j * np.pi / 6 * np.array([0, 1, -1]))).ravel()
@@ -34,7 +38,10 @@ def spike(around: Surroundings) -> Claim:
         chosen = np.zeros(len(around.place), bool)
         chosen[around.disturbed[some]] = True
         along = _along_ray(around.among(chosen))
-        rise[some] = np.maximum(rise[some], spiky[some] * along * believed(along, noise[some]))
+        # Far out, what is opposite a peak and shows nowhere else on the ray is just another star.
+        alone = spiky[some] * ramp(np.abs(around.offset[some]) / star.size[some], *_FAR)
+        opposite = rise[some] - alone * np.maximum(rise[some] - _KNOTTY * np.maximum(along, 0), 0)
+        rise[some] = np.maximum(opposite, spiky[some] * along * believed(along, noise[some]))
     # Close by, a companion that is not yet subtracted itself makes the opposite point high.
     far = np.maximum(ramp(np.abs(around.offset) / around.fwhm, *CLOSE), star.is_saturated)
     rise = far * np.minimum(rise, around.ceiling)
