@@ -165,28 +165,46 @@ class TableShape:
 
     def on_grid(self, dx: NDArray, dy: NDArray) -> NDArray:
         """Return `sample` at every pair of two lists of offsets, as [y, x]."""
-        rows, columns = (
-            _quintic_weights(offsets * self.oversampling, size)
-            for offsets, size in zip((dy, dx), self.image.shape, strict=True)
+        rows, top = _quintic_weights(dy * self.oversampling, self.image.shape[0])
+        is_square = dx is dy and self.image.shape[0] == self.image.shape[1]
+        columns, left = (
+            (rows, top)
+            if is_square
+            else _quintic_weights(dx * self.oversampling, self.image.shape[1])
         )
-        return rows @ (columns @ np.pad(self._spline, 3, mode="reflect").T).T
+        return rows @ (columns @ self._padded[left, top]).T
+
+    @cached_property
+    def _padded(self) -> NDArray:
+        """The spline with three more nodes on each side, as [x, y]."""
+        return np.pad(self._spline, 3, mode="reflect").T.copy()
 
 
 # The six pieces of a quintic B-spline, as polynomials in the distance from the node below.
 _QUINTIC: NDArray = PPoly.from_spline(BSpline.basis_element(np.arange(7.0)).tck).c[:, 10:4:-1]
 _TAPS = np.arange(1, 7, dtype=np.int32)
 
+# Up to this size a dense matrix is multiplied sooner than a sparse one is built.
+_MOST_DENSE = 100
 
-def _quintic_weights(offsets: NDArray, size: int) -> Any:
-    """Return the sparse matrix that reads a spline, padded by three, at offsets from its middle."""
-    places = np.clip(offsets + (size - 1) / 2, -0.5, size - 0.5)
+
+def _quintic_weights(offsets: NDArray, size: int) -> tuple[Any, slice]:
+    """Return the matrix that reads a spline at offsets from its middle, and the nodes read.
+
+    Those are counted in a spline that is padded by three.
+    """
+    places = np.minimum(np.maximum(offsets + (size - 1) / 2, -0.5), size - 0.5)
     first = np.floor(places)
     weights = np.vander(places - first, 6) @ _QUINTIC * (np.abs(offsets) <= size / 2)[:, None]
-    columns, starts = (
-        first.astype(np.int32)[:, None] + _TAPS,
-        np.arange(0, weights.size + 1, 6, dtype=np.int32),
-    )
-    return csr_array((weights.ravel(), columns.ravel(), starts), (len(places), size + 6))
+    nodes = first.astype(np.int32)[:, None] + _TAPS
+    used = slice(nodes.min(initial=size), nodes.max(initial=0) + 1)
+    shape = len(places), max(used.stop - used.start, 0)
+    if max(shape) <= _MOST_DENSE:
+        matrix = np.zeros(shape)
+        matrix[np.arange(len(places))[:, None], nodes - used.start] = weights
+        return matrix, used
+    starts = np.arange(0, weights.size + 1, 6, dtype=np.int32)
+    return csr_array((weights.ravel(), nodes.ravel() - used.start, starts), shape), used
 
 
 @dataclass(frozen=True, eq=False)

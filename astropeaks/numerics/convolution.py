@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.numerics.parallel import in_ranges, over_rows
 
 # Beyond this many taps in all its terms, a separable kernel is slower than a pair of FFTs.
 _MOST_TAPS = 130
@@ -37,10 +38,25 @@ def transform(kernel: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 def convolve(image: NDArray, transfer: NDArray) -> NDArray:
     """Convolve a periodic image with the kernel whose `transform` is given."""
-    modes = fft.rfft2(image)
-    modes *= transfer
-    modes = fft.ifft(modes, axis=0, overwrite_x=True)
-    return fft.irfft(modes, image.shape[1], overwrite_x=True)
+    height, width = image.shape
+    modes = np.empty((height, width // 2 + 1), np.result_type(image, np.complex64))
+    out = np.empty_like(modes, modes.real.dtype, shape=image.shape)
+
+    def forward(rows: slice) -> None:
+        modes[rows] = fft.rfft(image[rows])
+
+    def multiply(columns: slice) -> None:
+        lines = fft.fft(modes[:, columns], axis=0, overwrite_x=True)
+        lines *= transfer[:, columns]
+        modes[:, columns] = fft.ifft(lines, axis=0, overwrite_x=True)
+
+    def back(rows: slice) -> None:
+        out[rows] = fft.irfft(modes[rows], width)
+
+    in_ranges(forward, height, 2 * width)
+    in_ranges(multiply, modes.shape[1], 8 * height)
+    in_ranges(back, height, 2 * width)
+    return out
 
 
 def compact_kernel(transfer: NDArray, half: int) -> NDArray:
@@ -88,21 +104,32 @@ def smoothed(image: NDArray, line: NDArray) -> NDArray:
     return correlate_separable(image, lines, lines)
 
 
-@compiled
 def correlate_separable(image: NDArray, columns: NDArray, rows: NDArray) -> NDArray:
     """Correlate with a sum of outer products of odd-sized kernels; beyond the array lies zero."""
-    (height, width), high, wide = image.shape, columns.shape[1], rows.shape[1]
-    out, padded = np.zeros(image.shape, np.float32), np.zeros(width + wide, np.float32)
-    line, pixels = padded[wide // 2 :], image.ravel()
-    for y in range(height):
+    out, width = np.empty(image.shape, np.float32), image.shape[1]
+
+    def correlate(part: slice) -> None:
+        out[part], padded = 0, np.zeros(width + rows.shape[1], np.float32)
+        _correlate(image.ravel(), columns, rows, padded, part.start, out[part])
+
+    in_ranges(correlate, len(out), width * (columns.size + rows.size) / 12)
+    return out
+
+
+@compiled
+def _correlate(
+    pixels: NDArray, columns: NDArray, rows: NDArray, padded: NDArray, start: int, out: NDArray
+) -> None:
+    width, high = out.shape[1], columns.shape[1]
+    line, height = padded[rows.shape[1] // 2 :], len(pixels) // width
+    for y in range(start, start + len(out)):
         first, stop = max(high // 2 - y, 0), min(high, height + high // 2 - y)
         for term in range(len(rows)):
             for x in range(width):
                 line[x] = 0.0
-            start = (y + first - high // 2) * width
-            _add_taps(line, pixels[start:], width, columns[term, first:stop], width)
-            _add_taps(out[y], padded, 1, rows[term], width)
-    return out
+            above = pixels[(y + first - high // 2) * width :]
+            _add_taps(line, above, width, columns[term, first:stop], width)
+            _add_taps(out[y - start], padded, 1, rows[term], width)
 
 
 @subroutine
@@ -119,17 +146,26 @@ def _add_taps(total: NDArray, values: NDArray, stride: int, weights: NDArray, co
             total[x] += wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
 
 
-@compiled
 def correlate_at(image: NDArray, kernel: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
     """Correlate with a square kernel at some pixels; beyond the array lies zero."""
-    out, half = np.zeros(len(rows)), len(kernel) // 2
+    out = np.empty(len(rows))
+    over_rows(
+        _correlate_at, kernel.size / 2, (image, np.ascontiguousarray(kernel)), rows, columns, out
+    )
+    return out
+
+
+@compiled
+def _correlate_at(
+    image: NDArray, kernel: NDArray, rows: NDArray, columns: NDArray, out: NDArray
+) -> None:
+    half = len(kernel) // 2
     for n in range(len(rows)):
         left, right = max(columns[n] - half, 0), min(columns[n] + half + 1, image.shape[1])
         start, first = np.uint64(left), np.uint64(left - columns[n] + half)
         total = np.float32(0)
         for y in range(max(rows[n] - half, 0), min(rows[n] + half + 1, image.shape[0])):
-            k = y - rows[n] + half
+            j, k = np.uint64(y), np.uint64(y - rows[n] + half)
             for i in range(right - left):
-                total += image[y, start + np.uint64(i)] * kernel[k, first + np.uint64(i)]
+                total += image[j, start + np.uint64(i)] * kernel[k, first + np.uint64(i)]
         out[n] = total
-    return out

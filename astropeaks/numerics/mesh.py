@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.linear import ranked
+from astropeaks.numerics.parallel import in_ranges
 
 CLIP = 3.0
 _CLIPPED_VARIANCE = 0.97334  # of a unit Gaussian, without what lies beyond CLIP
@@ -57,7 +58,18 @@ class Mesh:
         `centred` fixes the mean at 0. `grain` is the step between the image's values, which widens
         the limits so that they never close in on a single one.
         """
-        return _clipped_cells(image, skip, self.rows, self.columns, centred, step, float(grain))
+        out, size = (
+            np.zeros((3, *self.shape)),
+            np.diff(self.rows).max() * np.diff(self.columns).max(),
+        )
+        shared = image, skip, self.rows, self.columns, centred, step, float(grain), out
+
+        def clip(part: slice) -> None:
+            room = np.empty(size + 1, np.float32), np.empty(_SEEDS, np.float32)
+            _clipped_cells(*shared, *room, part.start, part.stop)
+
+        in_ranges(clip, self.shape[0], 3 * size * self.shape[1] / step)
+        return out
 
     def capped(self, image: NDArray, votes: NDArray, noise: NDArray) -> NDArray:
         """Return each cell's mean, mean square and count, with outliers capped at CLIP × noise.
@@ -65,7 +77,8 @@ class Mesh:
         Capping at a level from outside the cell avoids the bias of clipping a small sample.
         A pixel with two `votes` stands for itself and its negative. The square is in `noise`².
         """
-        sums = _capped_cells(image, votes, noise, self.rows, self.columns)
+        sums, room = np.empty((3, *self.shape)), np.zeros((3, image.shape[1]), np.float32)
+        _capped_cells(image, votes, noise, self.rows, self.columns, room, sums)
         sums[:2] /= np.maximum(sums[2], 1)
         sums[1] /= CAPPED_VARIANCE
         return sums
@@ -171,17 +184,30 @@ def _taps(mesh: Mesh, cubic: bool) -> tuple[NDArray, ...]:
     return tuple(taps)
 
 
+def _spread(image: NDArray, add: bool, grid: NDArray, *taps: NDArray) -> None:
+    first_row, row_weights, first_column, column_weights = taps
+
+    def spread(part: slice) -> None:
+        first = first_row[part] - first_row[part.start]
+        cells = grid[first_row[part.start] :][: first[-1] + 4]
+        lines = np.empty((len(cells), image.shape[1]), np.float32)
+        along = cells, first_column, column_weights, lines
+        _spread_rows(*along, first, row_weights[part], add, image[part])
+
+    in_ranges(spread, len(image), image.shape[1] / 2)
+
+
 @compiled
-def _spread(
-    image: NDArray,
-    add: bool,
+def _spread_rows(
     grid: NDArray,
-    first_row: NDArray,
-    row_weights: NDArray,
     first_column: NDArray,
     column_weights: NDArray,
+    lines: NDArray,
+    first_row: NDArray,
+    row_weights: NDArray,
+    add: bool,
+    image: NDArray,
 ) -> None:
-    lines = np.zeros((grid.shape[0], image.shape[1]), np.float32)
     for i in range(grid.shape[0]):
         for x in range(image.shape[1]):
             total = 0.0
@@ -189,12 +215,12 @@ def _spread(
                 total += column_weights[x, k] * grid[i, np.uint64(first_column[x] + k)]
             lines[i, x] = total
     for y in range(image.shape[0]):
-        i, out = first_row[y], image[y]
-        a, b, c, d = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
-        wa, wb, wc, wd = row_weights[y, 0], row_weights[y, 1], row_weights[y, 2], row_weights[y, 3]
-        for x in range(len(out)):
-            value = wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
-            out[x] = out[x] + value if add else value
+        i = first_row[y]
+        for x in range(image.shape[1]):
+            value = np.float32(0)
+            for k in range(4):
+                value += row_weights[y, k] * lines[np.uint64(i + k), x]
+            image[y, x] = image[y, x] + value if add else value
 
 
 @subroutine
@@ -257,11 +283,13 @@ def _clipped_cells(
     centred: bool,
     step: int,
     grain: float,
-) -> NDArray:
-    out = np.zeros((3, len(rows) - 1, len(columns) - 1))
-    values = np.zeros((rows[1] - rows[0] + 2) * (columns[1] - columns[0] + 2), np.float32)
-    seeds = np.zeros(_SEEDS, np.float32)
-    for i in range(len(rows) - 1):
+    out: NDArray,
+    values: NDArray,
+    seeds: NDArray,
+    start: int,
+    stop: int,
+) -> None:
+    for i in range(start, stop):
         for j in range(len(columns) - 1):
             count = _gather(
                 image, skip, (rows[i], rows[i + 1], step), columns[j], columns[j + 1], values
@@ -269,28 +297,28 @@ def _clipped_cells(
             if count:
                 out[0, i, j], out[1, i, j] = _clip(values[:count], centred, grain, seeds)
                 out[2, i, j] = count
-    return out
 
 
 @compiled
 def _capped_cells(
-    image: NDArray, votes: NDArray, noise: NDArray, rows: NDArray, columns: NDArray
-) -> NDArray:
-    out = np.zeros((3, len(rows) - 1, len(columns) - 1))
+    image: NDArray,
+    votes: NDArray,
+    noise: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    sums: NDArray,
+    out: NDArray,
+) -> None:
     two, cap = np.float32(2), np.float32(CLIP)
-    sums = np.zeros((3, image.shape[1]), np.float32)
-    total, squares, count = sums[0], sums[1], sums[2]
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1]):
-            line, vote, level = image[y], votes[y], noise[y]
-            for x in range(len(line)):
-                weight = np.float32(vote[x])
-                value = min(max(line[x] / level[x], -cap), cap)
-                total[x] += weight * (two - weight) * value * level[x]
-                squares[x] += weight * value * value
-                count[x] += weight
+            for x in range(image.shape[1]):
+                weight, level = np.float32(votes[y, x]), noise[y, x]
+                value = min(max(image[y, x] / level, -cap), cap)
+                sums[0, x] += weight * (two - weight) * value * level
+                sums[1, x] += weight * value * value
+                sums[2, x] += weight
         collect(sums, columns, out, i)
-    return out
 
 
 @subroutine

@@ -162,7 +162,7 @@ def _solve(
     def stiffness(values: NDArray) -> NDArray:
         if by_fft:
             return convolve(values, transfer).ravel()[pixels].astype(float)
-        return correlate_at(values, np.ascontiguousarray(kernel), rows, columns)
+        return correlate_at(values, kernel, rows, columns)
 
     trial = np.zeros(shape, np.float32)
     trial[: image.shape[0], : image.shape[1]] = image
