@@ -126,7 +126,7 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     frames = [frame for frame in frames if frame.noisy == noisy]
     noise, spectrum = quiet_noise(frames, [frame.cell_noise for frame in frames]), Spectrum.white()
     if noisy and not model.artefacts:  # a detector's image is more often stars on white noise
-        spectrum = model.spectrum or _spectrum(frames, model, noise, 0.0)
+        spectrum = model.spectrum or _spectrum(frames, model, noise)
     if (grain := typical_grain(frames)).step:  # or the first round would take counts for hits
         model = replace(model, skewness=_skewness(model, frames, spectrum))
     filter_ = build_filter(model, model.spectrum or spectrum)
@@ -157,7 +157,7 @@ def _from_residuals(
         return state.filter.spectrum, noise, model.skewness
     left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
     stars = [fit.background.star_power() * min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
-    spectrum = model.spectrum or _spectrum(left, model, noise, float(np.median(stars)))
+    spectrum = model.spectrum or _spectrum(left, model, noise, float(np.median(stars)), draft)
     if not draft:
         noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))
     return spectrum, noise, _skewness(model, left, spectrum)
@@ -227,11 +227,17 @@ def _suits(frame: Frame, model: Model) -> bool:
     return model.reach <= 2 * frame.pad <= 3 * padding(model)
 
 
-def _spectrum(frames: Sequence[Frame], model: Model, pixel_noise: float, stars: float) -> Spectrum:
+def _spectrum(
+    frames: Sequence[Frame],
+    model: Model,
+    pixel_noise: float,
+    stars: float = 0.0,
+    draft: bool = False,
+) -> Spectrum:
     """Measure the spectrum of the frames, in the data's unit."""
     images, bad = [], [frame.bad[frame.inner] for frame in frames]
     for frame, gaps in zip(frames, bad, strict=True):
         image = smooth_fill(frame.data, frame.bad) if gaps.any() else frame.data
         images.append(image[frame.inner] * np.float32(min(frame.scale / pixel_noise, 1e15)))
-    spectrum = measure_spectrum(images, bad, model, stars) or Spectrum.white()
+    spectrum = measure_spectrum(images, bad, model, stars, draft) or Spectrum.white()
     return Spectrum(spectrum.q, spectrum.power * float(np.clip(pixel_noise, 1e-100, 1e100)) ** 2)

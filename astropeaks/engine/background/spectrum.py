@@ -31,6 +31,9 @@ _WHOLE = 0.995
 # leave at large scales can seem to cost the second, and a coloured fit is far slower.
 _WHITE_LOSS, _LARGE_SCALE_LOSS = 0.005, 0.02
 
+# Unfitted stars can seem to cost this share, and a draft that loses as much does no harm.
+_DRAFT_LOSS = 0.25
+
 # A background is stars on white noise if, without them, it costs under the first share as white.
 _STARRY_LOSS = (0.08, 0.2)
 
@@ -48,12 +51,17 @@ _WINDOW_CORRELATION = 3.8  # Fourier modes to an independent one, under a 2-D Ha
 
 
 def measure_spectrum(
-    images: Sequence[NDArray], bad: Sequence[NDArray], model: Model, stars: float
+    images: Sequence[NDArray],
+    bad: Sequence[NDArray],
+    model: Model,
+    stars: float,
+    draft: bool = False,
 ) -> Spectrum | None:
     """Return the spectrum of sky-subtracted, filled images, or None if they are too small.
 
     A spectrum that cannot be told from white is returned as exactly white. `stars` is the sum
-    over a pixel of the squared amplitudes of those too faint to fit, which are left out.
+    over a pixel of the squared amplitudes of those too faint to fit, which are left out. A
+    `draft` is of an image that still holds many brighter ones.
     """
     profile = model.profile
     room = min(min(image.shape) for image in images) // 2
@@ -93,7 +101,7 @@ def measure_spectrum(
     if stars and loss > _STARRY_LOSS[0]:
         spectrum, loss = without(stars * (1 - ramp(loss, *_STARRY_LOSS)))
     is_flat = spectrum(np.pi / 2) < _FLAT * spectrum(np.pi)
-    if loss < (_LARGE_SCALE_LOSS if is_flat else _WHITE_LOSS):
+    if loss < (_DRAFT_LOSS if draft else _LARGE_SCALE_LOSS if is_flat else _WHITE_LOSS):
         return Spectrum.white(float(np.average(spectrum(q), weights=source * modes)))
     return spectrum
 

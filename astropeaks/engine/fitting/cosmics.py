@@ -129,7 +129,8 @@ def _cut_out(fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, half:
     per_unit = skewness * rms
     if fit.model.photon_variance:  # what else skews the pixels is the warm ones themselves
         per_unit = np.minimum(per_unit, np.float32(fit.model.photon_variance / fit.frame.scale))
-    variance += np.maximum(sign * per_unit * own, 0)
+    # Half of it is the star's, or the empty pixels of a faint one would make a track of the rest.
+    variance += np.maximum(sign * per_unit, 0) * (np.maximum(own, 0) + star * height) / 2
     error = np.where(bad, np.float32(np.inf), np.sqrt(variance))
     own = np.where(bad, np.float32(0), own - _local_sky(own - star * height, error))
     offset = place - (np.floor(place.real + 0.5) + 1j * np.floor(place.imag + 0.5))

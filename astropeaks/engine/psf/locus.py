@@ -33,6 +33,9 @@ _MEMBERSHIP = 20.0
 # How far, in the logarithm, the stars may be smaller and larger than the first guess.
 _SMALLER, _LARGER = 0.4, 0.8
 
+# Against that prior, a star of full weight counts as this χ².
+_STAR_WORTH = 0.6
+
 # Of two kinds of source, one whose logarithm is stretched by this much is half as likely the stars.
 _STRETCHED = 0.25
 
@@ -117,7 +120,8 @@ def _one_locus(
     sources: NDArray, guess: float, image_shape: tuple[int, ...]
 ) -> tuple[Locus, NDArray] | None:
     major, minor, angle = axes_of(sources["xx"], sources["xy"], sources["yy"])
-    wide = minor > np.clip(_ARTEFACT_SHARE * guess / FWHM_PER_SIGMA, _NARROWEST, _ARTEFACT)
+    sigma = guess / FWHM_PER_SIGMA
+    wide = minor > np.clip(_ARTEFACT_SHARE * sigma, _NARROWEST, _ARTEFACT)
     if np.count_nonzero(wide) < LEAST_STARS:
         return None
     stars, major, minor, turn = sources[wide], major[wide], minor[wide], np.radians(2 * angle[wide])
@@ -146,6 +150,9 @@ def _one_locus(
     low, high = expected[weight > 0].min(axis=0), expected[weight > 0].max(axis=0)
     limits = np.array([low - 0.3 * (high - low), high + 0.3 * (high - low)])
     stars["weight"], typical = weight, np.average(expected, axis=0, weights=weight)
+    # A few knots of a nebula agree by chance, so a far larger width needs more stars to show it.
+    if _STAR_WORTH * weight.sum() < (max(typical[0] - np.log(sigma), 0) / _LARGER) ** 2:
+        return None
     return Locus(coefficients, limits, typical, image_shape), stars[weight > 0]
 
 
