@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
             room = np.empty((size + 4, size)), np.empty(_MOST_COUPLED + 1, np.int64)
             _covariances(*self, strength, rows.start, *room, out[rows])
 
-        in_ranges(fill, len(out), 100)
+        in_ranges(fill, len(out), 200)
         return out
 
     def solve(self, vector: NDArray) -> NDArray:

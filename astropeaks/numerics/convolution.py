@@ -33,7 +33,12 @@ def transform(kernel: NDArray, shape: tuple[int, ...]) -> NDArray:
     lines = fft.rfft(lines)
     full = np.zeros((*kernel.shape[:-2], shape[0], lines.shape[-1]), lines.dtype)
     full[..., np.arange(-half_y, half_y + 1), :] = lines
-    return fft.fft(full, axis=-2, overwrite_x=True)
+
+    def finish(columns: slice) -> None:
+        full[..., columns] = fft.fft(full[..., columns], axis=-2, overwrite_x=True)
+
+    in_ranges(finish, full.shape[-1], 4 * full.size / full.shape[-1])
+    return full
 
 
 def convolve(image: NDArray, transfer: NDArray) -> NDArray:

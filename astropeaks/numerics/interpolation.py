@@ -73,7 +73,7 @@ def summits(image: NDArray, x: NDArray, y: NDArray, leash: float) -> NDArray:
     """
     out = np.empty((len(x), 8))
     out[:, 0], out[:, 1] = x, y
-    over_rows(_climb, 400, (image, float(leash)), out)
+    over_rows(_climb, 700, (image, float(leash)), out)
     return out
 
 
@@ -134,7 +134,7 @@ def sample(
         room = np.empty(len(offsets), np.int32), np.empty((2, len(offsets)), np.float32)
         _sample(*shared, *room, places[part], out[part])
 
-    in_ranges(read, len(out), 3 * len(offsets))
+    in_ranges(read, len(out), 200 + 5 * len(offsets))
     return out
 
 
@@ -186,27 +186,32 @@ def _nearest(places: NDArray, height: int, width: int, pixels: NDArray) -> None:
 
 def find_extrema(image: NDArray, noise: NDArray, above: float, below: float) -> NDArray:
     """Return the flat indices of maxima over `above` × noise and minima under `below` × noise."""
-    marks = np.zeros(image.shape, bool)
-    shared = image, noise, np.float32(above), np.float32(below), marks
-    count = max(len(image) - 2 * RADIUS, 0)
-    in_ranges(lambda rows: _mark_extrema(*shared, rows.start, rows.stop), count, image.shape[1])
-    return np.flatnonzero(marks)
+    shared, width = (image, noise, np.float32(above), np.float32(below)), image.shape[1]
+
+    def find(rows: slice) -> NDArray:
+        marks = np.zeros((rows.stop - rows.start, width), bool)
+        _mark_extrema(*shared, RADIUS + rows.start, marks)
+        return np.flatnonzero(marks) + (RADIUS + rows.start) * width
+
+    return np.concatenate(in_ranges(find, max(len(image) - 2 * RADIUS, 0), width))
 
 
 @compiled
 def _mark_extrema(
-    image: NDArray, noise: NDArray, high: Any, low: Any, marks: NDArray, start: int, stop: int
+    image: NDArray, noise: NDArray, high: Any, low: Any, start: int, marks: NDArray
 ) -> None:
     one, two, first = np.uint64(1), np.uint64(2), np.uint64(RADIUS - 1)
-    for y in range(RADIUS + start, RADIUS + stop):
+    for row in range(len(marks)):
+        y = np.uint64(start + row)
+        up, down = y - one, y + one
         for n in range(image.shape[1] - 2 * RADIUS):
             i = first + np.uint64(n)
-            a, b, c, d = image[y - 1, i], image[y - 1, i + one], image[y - 1, i + two], image[y, i]
-            e, f, g = image[y, i + two], image[y + 1, i], image[y + 1, i + one]
-            h, value, rms = image[y + 1, i + two], image[y, i + one], noise[y, i + one]
+            a, b, c, d = image[up, i], image[up, i + one], image[up, i + two], image[y, i]
+            e, f, g = image[y, i + two], image[down, i], image[down, i + one]
+            h, value, rms = image[down, i + two], image[y, i + one], noise[y, i + one]
             # Strict on one side only, so that exactly one of two equal pixels wins.
             top = (value > a) & (value > b) & (value > c) & (value > d) & (value > high * rms)
             top &= (value >= e) & (value >= f) & (value >= g) & (value >= h)
             bottom = (value < a) & (value < b) & (value < c) & (value < d) & (value < low * rms)
             bottom &= (value <= e) & (value <= f) & (value <= g) & (value <= h)
-            marks[y, i + one] = top | bottom
+            marks[row, i + one] = top | bottom

@@ -1,9 +1,12 @@
-"""Small dense systems, inside compiled loops."""
+"""Small dense systems, and the order of a few values."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import subroutine
+from astropeaks.numerics.parallel import over_rows
 
 
 @subroutine
@@ -46,3 +49,9 @@ def ranked(values: NDArray, count: int, rank: int) -> float:
             lower += np.int32(values[j] < values[i])
         best = max(best, values[i] if lower <= rank else -np.inf)
     return best
+
+
+def sorted_rows(values: NDArray) -> NDArray:
+    """Sort an array in place along its last axis, and return it."""
+    over_rows(np.ndarray.sort, 5 * math.prod(values.shape[1:]), (), values)
+    return values

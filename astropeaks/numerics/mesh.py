@@ -77,16 +77,32 @@ class Mesh:
         Capping at a level from outside the cell avoids the bias of clipping a small sample.
         A pixel with two `votes` stands for itself and its negative. The square is in `noise`².
         """
-        sums, room = np.empty((3, *self.shape)), np.zeros((3, image.shape[1]), np.float32)
-        _capped_cells(image, votes, noise, self.rows, self.columns, room, sums)
+        sums = np.empty((3, *self.shape))
+
+        def cap(part: slice) -> None:
+            room = np.zeros((3, image.shape[1]), np.float32)
+            _capped_cells(
+                image, votes, noise, self.rows, self.columns, room, sums, part.start, part.stop
+            )
+
+        in_ranges(cap, self.shape[0], image.size / self.shape[0])
         sums[:2] /= np.maximum(sums[2], 1)
         sums[1] /= CAPPED_VARIANCE
         return sums
 
     def at(self, grid: NDArray, x: NDArray, y: NDArray) -> NDArray:
         """Return the value of the cells that hold positions of the padded array."""
-        row = np.searchsorted(self.rows[1:-1], y, side="right")
-        return grid[row, np.searchsorted(self.columns[1:-1], x, side="right")]
+        row, column = (
+            cells.take(np.fmin(place, len(cells)).astype(np.intp), mode="clip")
+            for cells, place in zip(self._cells, (y, x), strict=True)
+        )
+        return grid[row, column]
+
+    @cached_property
+    def _cells(self) -> list[NDArray]:
+        """For each row of pixels, and then each column, that of the cells which holds it."""
+        edges = self.rows, self.columns
+        return [np.searchsorted(e[1:-1], np.arange(e[-1] + 1), side="right") for e in edges]
 
     def centres(self, image: NDArray) -> NDArray:
         """Return an image's values at the middles of the cells."""
@@ -132,8 +148,14 @@ def fill_gaps(grid: NDArray, known: NDArray) -> NDArray:
         return grid
     if not known.any():
         return np.zeros_like(grid)
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return grid[tuple(nearest)]
+    return grid[_nearest_known(known.tobytes(), known.shape)]
+
+
+@lru_cache(maxsize=8)
+def _nearest_known(known: bytes, shape: tuple[int, ...]) -> tuple[NDArray, ...]:
+    """Return each cell's nearest known one. Every round of a fit asks about the same few masks."""
+    unknown = ~np.frombuffer(known, bool).reshape(shape)
+    return tuple(ndimage.distance_transform_edt(unknown, None, False, True))
 
 
 def without_outliers(grid: NDArray) -> NDArray:
@@ -194,7 +216,7 @@ def _spread(image: NDArray, add: bool, grid: NDArray, *taps: NDArray) -> None:
         along = cells, first_column, column_weights, lines
         _spread_rows(*along, first, row_weights[part], add, image[part])
 
-    in_ranges(spread, len(image), image.shape[1] / 2)
+    in_ranges(spread, len(image), image.shape[1])
 
 
 @compiled
@@ -308,9 +330,11 @@ def _capped_cells(
     columns: NDArray,
     sums: NDArray,
     out: NDArray,
+    start: int,
+    stop: int,
 ) -> None:
     two, cap = np.float32(2), np.float32(CLIP)
-    for i in range(len(rows) - 1):
+    for i in range(start, stop):
         for y in range(rows[i], rows[i + 1]):
             for x in range(image.shape[1]):
                 weight, level = np.float32(votes[y, x]), noise[y, x]

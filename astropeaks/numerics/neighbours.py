@@ -52,7 +52,7 @@ def pairs_within(centres: NDArray, reach: NDArray | float, points: NDArray) -> P
                 return found[0, :count], found[1, :count], np.sqrt(squares[:count])
             room = count
 
-    return Pairs(*map(np.concatenate, zip(*in_ranges(search, len(centres), 60), strict=True)))
+    return Pairs(*map(np.concatenate, zip(*in_ranges(search, len(centres), 100), strict=True)))
 
 
 @compiled

@@ -16,6 +16,9 @@ _PHASES_PER_FWHM = 14
 # Vector instructions take this many pixels at once, and any that are left over take far longer.
 LANES = 8
 
+# Fetching a line of a stamp from a large image takes as long as working on this many pixels.
+_LINE_COST = 30
+
 
 @lru_cache(maxsize=8)
 def source_stamps(profile: Profile) -> NDArray:
@@ -70,10 +73,10 @@ class Stamps:
         places, amplitudes = np.empty((4, len(x))), np.ascontiguousarray(amplitudes, float)
         places[0], places[1], places[2], places[3] = x, y, np.minimum(radii, half), planes
         height, sides = stack.shape[1], np.minimum(2 * places[2] + 1, stack.shape[2])
-        n_lines, pixels = len(stack) * height, sides @ sides * len(self.values)
+        n_lines, cost = len(stack) * height, np.sum(sides * (sides + _LINE_COST)) * len(self.values)
         shared = stack, self.values, places, amplitudes
         # Each range has lines of its own, so every pixel gets its sources in the same order.
-        in_ranges(lambda n: _add(*shared, n.start, n.stop), n_lines, pixels / max(n_lines, 1))
+        in_ranges(lambda n: _add(*shared, n.start, n.stop), n_lines, cost / max(n_lines, 1))
 
 
 def add_stamps(image: NDArray, stamps: NDArray, x: NDArray, y: NDArray, amplitude: NDArray) -> None:
@@ -105,12 +108,13 @@ def _add(
     values, half = stamps.ravel(), side // 2
     across, up = np.uint64(side * side), np.uint64(phases * side * side)
     for s in range(len(amplitudes)):
+        middle = places[3, s] * height + places[1, s]
+        if abs(middle - (start + stop) / 2) > places[2, s] + 1 + (stop - start) / 2:
+            continue
         radius, plane = int(places[2, s]), int(places[3, s])
         row, j, v = phase_of(places[1, s], phases)
         low = max(max(row - radius, 0), start - plane * height)
         high = min(min(row + radius + 1, height), stop - plane * height)
-        if low >= high:
-            continue
         column, i, u = phase_of(places[0, s], phases)
         left = max(column - radius, 0)
         count = min(column + radius + 1, width) - left
@@ -137,7 +141,7 @@ def cut_stamps(image: NDArray, x: NDArray, y: NDArray, half: int) -> NDArray:
     """Cut out the squares about the pixels nearest to positions. The array's edges are repeated."""
     out = np.empty((len(x), 2 * half + 1, 2 * half + 1), image.dtype)
     columns, rows = np.floor(x + 0.5).astype(np.int64), np.floor(y + 0.5).astype(np.int64)
-    over_rows(_cut, (2 * half + 1) ** 2, (image,), columns, rows, out)
+    over_rows(_cut, (2 * half + 1) * (2 * half + _LINE_COST) / 2, (image,), columns, rows, out)
     return out
 
 

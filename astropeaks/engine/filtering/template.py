@@ -178,7 +178,7 @@ class Template:
         """Subtract sources from a whitened residual in place of what they were."""
         shape, both = self.shape, np.concatenate([old, new])
         # Wings fall no faster than the cube of the radius, so a small change leaves them be.
-        shift = 3 * np.abs(new[:, 1:] - old[:, 1:]).sum(axis=1) / shape.half
+        shift = 3 * (np.abs(new[:, 1] - old[:, 1]) + np.abs(new[:, 2] - old[:, 2])) / shape.half
         change = np.abs(new[:, 0] - old[:, 0]) + shift * np.abs(new[:, 0])
         radii = np.maximum(shape.white.radii(self._level(change, noise)), shape.half + 1)
         amplitudes = np.concatenate([old[:, :1], -new[:, :1]]) * self.terms(both)

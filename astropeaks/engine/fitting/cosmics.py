@@ -45,11 +45,11 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.drift) ** -2
     shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
     half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
-    whole = _whole(fit)
-    is_sharp, some = _suspects(fit, whole, peaks, is_fitted, shoulders, half)
+    image = fit.residual + fit.light
+    is_sharp, some = _suspects(fit, image, peaks, is_fitted, shoulders, half)
     if not len(some):
         return Cosmics(excess, np.zeros(0, np.intp))
-    cutouts, odds = _cut_out(fit, whole, peaks[some], is_fitted[some], half), fit.odds
+    cutouts, odds = _cut_out(fit, image, peaks[some], is_fitted[some], half), fit.odds
     sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
     tested = cutouts.take(sharp)
     masked = hits.pixels_on_stars(cutouts, shoulders, profile.fwhm, fit.model.width_error)
@@ -64,7 +64,7 @@ def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     stamp, row, column = np.unravel_index(np.flatnonzero(masked), masked.shape)
     places = middles[stamp] + (column - half) + 1j * (row - half)
     if (tracks := evidence > 0).any():
-        along = pixels_of_tracks(fit.residual + fit.light, middles[sharp[tracks]], lines[tracks])
+        along = pixels_of_tracks(image, middles[sharp[tracks]], lines[tracks])
         places = np.r_[places, along]
     pixels = (np.floor(axis + 0.5).astype(np.intp) for axis in (places.imag, places.real))
     return Cosmics(excess, np.ravel_multi_index(tuple(pixels), fit.bad.shape, mode="clip"))
@@ -77,12 +77,12 @@ def odds_of(n_stars: int, n_hits: int) -> float:
 
 
 def _suspects(
-    fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
+    fit: Fit, image: NDArray, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
 ) -> tuple[NDArray, NDArray]:
     """Say which peaks are sharp, and list those and the fitted ones that leave an odd pixel."""
     noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
     size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
-    is_sharp = hits.are_sharp(_signed_stamps(whole, peaks, reach), size, noise, shoulders)
+    is_sharp = hits.are_sharp(_whole(fit, image, peaks, reach), size, noise, shoulders)
     fitted, is_odd = np.flatnonzero(is_fitted & ~is_sharp), np.zeros(len(peaks), bool)
     left = np.abs(cut_stamps(fit.residual, peaks[fitted, 1], peaks[fitted, 2], half)).max(
         axis=(1, 2)
@@ -91,21 +91,18 @@ def _suspects(
     return is_sharp, np.flatnonzero(is_sharp | is_odd)
 
 
-def _whole(fit: Fit) -> NDArray:
-    """Return the image with all its sources. Under a cosmic ray lies what they put there."""
-    whole = fit.residual + fit.light
-    np.copyto(whole, fit.light, where=fit.bad)
-    np.copyto(whole, np.nan, where=fit.frame.bad)
+def _whole(fit: Fit, image: NDArray, peaks: NDArray, half: int) -> NDArray:
+    """Cut out the image with all its sources. Under a cosmic ray lies what they put there."""
+    _, x, y = peaks.T
+    whole, bad = cut_stamps(image, x, y, half), cut_stamps(fit.bad, x, y, half)
+    if (some := np.flatnonzero(bad.any(axis=(1, 2)))).size:
+        light, gap = (cut_stamps(i, x[some], y[some], half) for i in (fit.light, fit.frame.bad))
+        whole[some] = np.where(gap, np.float32(np.nan), np.where(bad[some], light, whole[some]))
+    whole *= np.sign(peaks[:, :1, None], dtype=np.float32)
     return whole
 
 
-def _signed_stamps(image: NDArray, peaks: NDArray, half: int) -> NDArray:
-    stamps = cut_stamps(image, peaks[:, 1], peaks[:, 2], half)
-    stamps *= np.sign(peaks[:, :1, None], dtype=np.float32)
-    return stamps
-
-
-def _cut_out(fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
+def _cut_out(fit: Fit, image: NDArray, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts:
     place, size = places_of(peaks), np.abs(peaks[:, 0])
     sign, height = (part[:, None, None].astype(np.float32) for part in (np.sign(peaks[:, 0]), size))
     residual, light, bad = (
@@ -130,7 +127,7 @@ def _cut_out(fit: Fit, whole: NDArray, peaks: NDArray, is_fitted: NDArray, half:
     error = np.where(bad, np.float32(np.inf), np.sqrt(variance))
     own = np.where(bad, np.float32(0), own - _local_sky(own - star * height, error))
     offset = place - (np.floor(place.real + 0.5) + 1j * np.floor(place.imag + 0.5))
-    return Cutouts(own, error, star, _signed_stamps(whole, peaks, half + 1), size, offset)
+    return Cutouts(own, error, star, _whole(fit, image, peaks, half + 1), size, offset)
 
 
 def _local_sky(left: NDArray, error: NDArray) -> NDArray:

@@ -44,8 +44,8 @@ class Normal:
     ----------
     pairs : Pairs
         The sources that overlap, in both orders, as `blocks` has their couplings.
-    coverage : ndarray, shape (n, 3)
-        The share of the information on each unknown that lies on good pixels.
+    squares : ndarray, shape (n, 2, 3)
+        Of the derivatives by each unknown, on good pixels and on all.
     power : ndarray
         The sum of each one's squares over that of a source on the middle of a pixel.
     """
@@ -53,8 +53,13 @@ class Normal:
     blocks: Blocks
     gradient: NDArray
     pairs: Pairs
-    coverage: NDArray
+    squares: NDArray
     power: NDArray
+
+    @cached_property
+    def coverage(self) -> NDArray:
+        """The share of the information on each unknown that lies on good pixels."""
+        return self.squares[:, 0] / np.maximum(self.squares[:, 1], 1e-30)
 
     @cached_property
     def correlation(self) -> NDArray:
@@ -97,7 +102,7 @@ def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held:
     pairs = pairs_within(places, link, places)
     starts = np.zeros(len(sources) + 1, np.int64)
     np.cumsum(np.bincount(pairs.centre, minlength=len(sources)), out=starts[1:])
-    coupling, side = np.zeros((len(pairs.centre), 3, 3)), 2 * shape.half + 1
+    coupling, side = np.zeros((len(pairs.centre), 3, 3), np.float32), 2 * shape.half + 1
     corners = np.floor(sources[:, 1:] + 0.5).astype(np.int64)
     shared = (
         rows,
@@ -113,8 +118,7 @@ def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held:
         side**2 * len(coupling) / max(len(sources), 1),
     )
     blocks = Blocks(diagonal, starts, pairs.point, coupling)
-    coverage = sums[:, 4] / np.maximum(sums[:, 5], 1e-30)
-    return Normal(blocks, sums[:, 3], pairs, coverage, sums[:, 5, 0] * shape.unit)
+    return Normal(blocks, sums[:, 3], pairs, sums[:, 4:6], sums[:, 5, 0] * shape.unit)
 
 
 def coverage_of(pixels: Pixels, template: Template, sources: NDArray) -> NDArray:
@@ -134,7 +138,7 @@ def _weighted_rows(pixels: Pixels, template: Template, sources: NDArray) -> tupl
         room[2] = 1
         _linearise(*pixels[:4], shape.unit, shape.table, shape.half, room, *(a[part] for a in each))
 
-    in_ranges(linearise, count, 6 * length)
+    in_ranges(linearise, count, 300 + 8 * length)
     return rows, sums
 
 

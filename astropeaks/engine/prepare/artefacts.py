@@ -21,7 +21,8 @@ def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile
         low, high = np.float64(level) + _FAR * np.array([-spread, spread])
     if low <= image.min() and image.max() <= high:
         return False
-    rows, columns = np.nonzero(((image < low) | (image > high)) & ~bad)
+    is_far = ((image < low) | (image > high)) & ~bad
+    rows, columns = np.divmod(np.flatnonzero(is_far), image.shape[1])
     if not len(rows):
         return False
     width = image.shape[1] + 1

@@ -64,6 +64,8 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     """
     rises, heights = np.diff(lines), np.zeros(lines.shape, np.float32)
     rows, at = np.divmod(np.flatnonzero(np.abs(rises) > 0.5 * least), rises.shape[1])
+    if not len(rows):
+        return heights
     beside = at[:, None] + [-1, 1, -2, 2]
     near = rises[rows[:, None], beside % rises.shape[1]] * (beside % rises.shape[1] == beside)
     shares = near[:, :2] / rises[rows, at, None]
@@ -85,6 +87,8 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
 def _has_chain(jumps: NDArray) -> bool:
     """Say whether several lines in turn have a like step at about the same place."""
     rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
+    if not len(rows):
+        return False
     near = np.clip(at[:, None] + np.arange(-5 * _SPARSE, 5 * _SPARSE + 1), 0, jumps.shape[1] - 1)
     lines = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, 5))
     alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in lines]

@@ -7,6 +7,7 @@ source that passes through it.
 import numpy as np
 
 from astropeaks.engine.rivals.surroundings import Claim, Surroundings
+from astropeaks.numerics.linear import sorted_rows
 from astropeaks.numerics.shrinkage import believed, ramp
 
 # Within this many FWHM of a point source, a companion that is not yet subtracted itself makes the
@@ -25,7 +26,7 @@ def halo(around: Surroundings) -> Claim:
     (values, count), noise = around.circle, around.noise[around.disturbed]
     rows, samples = np.arange(len(count)), around.circle_samples
     middle = values[rows, count // 2]
-    deviations = np.sort(np.abs((values - middle[:, None]).astype(np.float32)))
+    deviations = sorted_rows(np.abs((values - middle[:, None]).astype(np.float32)))
     # The upper quartile of the deviations sees a halo that is ragged on one side only.
     scatter = deviations[rows, 3 * count // 4].astype(float) / 1.15
     height = np.minimum(middle * believed(middle, 2.5 * noise / np.sqrt(samples)), around.ceiling)

@@ -18,7 +18,7 @@ _SPIKE_SHARE = 0.2
 _MISMATCH = 0.3
 
 # A ray is read this many FWHM from the peak, on both sides of the star, and 30° to either side.
-_STEPS = (-3.5, -2.0, 2.0, 3.5)
+_STEPS = np.array([-3.5, -2.0, 2.0, 3.5])
 _TURNS = np.outer([1, -1], np.exp(1j * np.pi / 6 * np.array([0, 1, -1]))).ravel()
 
 
@@ -44,9 +44,9 @@ def spike(around: Surroundings) -> Claim:
 
 def _along_ray(around: Surroundings) -> NDArray:
     """Return how far a peak's ray, and the opposite one, stand above those beside them."""
-    rises = []
-    for step in _STEPS:
-        scale = np.maximum(1 + step * around.fwhm / np.abs(around.offset), 0.5)
-        values = around.about_dominant(_TURNS, scale)
-        rises.append(np.where(np.isnan(values), 0, values).reshape(-1, 2, 3) @ [1, -0.5, -0.5])
-    return np.sort(np.hstack(rises))[:, 3:5].mean(axis=1)
+    scales = np.maximum(1 + _STEPS * around.fwhm / np.abs(around.offset[:, None]), 0.5)
+    values = around.about_dominant(_TURNS, scales)
+    values[np.isnan(values)] = 0
+    middle, left, right = values.reshape(-1, 3).T.astype(float)
+    rises = (middle - (left + right) / 2).reshape(len(scales), -1)
+    return np.sort(rises)[:, 3:5].sum(axis=1) / 2

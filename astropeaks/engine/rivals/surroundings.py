@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.hits import SPILL
 from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.linear import sorted_rows
 from astropeaks.numerics.neighbours import best_of_each, pairs_within
 
 # Haloes and spikes that the PSF lacks reach at most this many times its error.
@@ -23,6 +24,7 @@ _BRIGHT = 8.0
 _SLIGHT_ERROR, _SLIGHT_HALO, _FARTHEST = 0.15, 1.5, 40.0
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(1, 24) / 24)
+_UNSCALED = np.ones((1, 1))
 
 
 class Claim(NamedTuple):
@@ -113,9 +115,17 @@ class Surroundings:
         """The most that the dominant neighbour can add to each disturbed peak."""
         return _ceiling(self.dominant.strength, np.abs(self.offset) / self.dominant.size)
 
-    def about_dominant(self, turns: NDArray, scale: NDArray | float = 1.0) -> NDArray:
-        """Read the residual at each disturbed peak's offset, turned and scaled, times its sign."""
-        values = sample(self.filtered, self.dominant.place, self.offset * scale, turns, np.nan)
+    def about_dominant(self, turns: NDArray, scales: NDArray = _UNSCALED) -> NDArray:
+        """Read the residual at each disturbed peak's offset, scaled and turned, times its sign.
+
+        `scales` are [peak, scale], and the result has all the turns of one after another.
+        """
+        centres, offsets = (
+            self.dominant.place.repeat(scales.shape[1]),
+            self.offset[:, None] * scales,
+        )
+        values = sample(self.filtered, centres, offsets.ravel(), turns, np.nan)
+        values = values.reshape(len(offsets), scales.shape[1] * len(turns))
         values *= self.sign[self.disturbed, None].astype(np.float32)
         return values
 
@@ -125,7 +135,7 @@ class Surroundings:
         values, offset = self.about_dominant(_CIRCLE), self.offset[:, None]
         is_own = np.abs(offset) < 2 * self.fwhm / np.abs(_CIRCLE - 1) * (_CIRCLE.real > 0.01)
         values[is_own] = np.nan
-        return np.sort(values).astype(float), np.isfinite(values).sum(axis=1)
+        return sorted_rows(values).astype(float), np.isfinite(values).sum(axis=1)
 
     @property
     def circle_samples(self) -> NDArray:

@@ -46,7 +46,7 @@ def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray,
     as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]
     as_pixel = (weighted * own).max(axis=1)
     others = np.maximum(np.maximum(as_star + odds / 2, as_pixel) + _PRICE, as_row + _PRICE / 2)
-    return narrow[rows, best] - others, best
+    return narrow[rows, best].astype(float) - others, best
 
 
 def pixels_of_tracks(image: NDArray, middles: NDArray, lines: NDArray) -> NDArray:
@@ -69,7 +69,8 @@ def pixels_of_tracks(image: NDArray, middles: NDArray, lines: NDArray) -> NDArra
 
 
 def _gain(product: NDArray, square: NDArray) -> NDArray:
-    return np.maximum(product, 0).astype(float) ** 2 / np.maximum(square, 1e-30)
+    # Dividing first keeps the square within single precision.
+    return np.maximum(product, 0) * (product / np.maximum(square, 1e-30))
 
 
 @lru_cache(maxsize=8)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.surroundings import Claim, Surroundings
 from astropeaks.numerics.interpolation import nearest, sample
+from astropeaks.numerics.linear import sorted_rows
 from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.shrinkage import ramp
 
@@ -36,9 +37,8 @@ def trail(around: Surroundings) -> Claim:
     noise, highest, directions = map(np.concatenate, zip(*parts, strict=True))
     if (some := np.flatnonzero(highest > 3 * noise)).size:
         values = _along(around, some, directions[some])
-        middles = np.sort(values)[..., len(_DISTANCES) // 2 - 1 : len(_DISTANCES) // 2 + 1].mean(
-            axis=2
-        )
+        ranked, half = sorted_rows(values.copy()), len(_DISTANCES) // 2
+        middles = (ranked[..., half - 1] + ranked[..., half]) / 2
         rows, best = np.arange(len(some)), middles.argmax(axis=1)
         error = 1.25 * noise[some] / np.sqrt(len(_DISTANCES))
         # A spike fades along its length, so the nearest stretches have a weight of their own.
