@@ -6,6 +6,7 @@ from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 from astropy.stats import mad_std
 from astropy.table import Table
+from photutils.detection import DAOStarFinder
 from scipy import ndimage
 
 from astropeaks import NeymanPearsonFinder
@@ -69,8 +70,11 @@ def test_saturated_stars_beside_one_another_have_their_rows(real_data):
 
 def test_a_cut_out_whose_stars_give_no_profile(real_data):
     image = observed.load(real_data, "spitzer_example_image")
-    stamp = (image - np.median(image))[200:264, 200:264]
-    assert 40 <= len(NeymanPearsonFinder(5 * observed.rms(image), 1.8)(stamp)) <= 65
+    finder, image = NeymanPearsonFinder(5 * observed.rms(image), 1.8), image - np.median(image)
+    rows, stamp = positions(finder(image[200:264, 200:264])), image[200:264, 200:264]
+    assert len(rows) >= len(DAOStarFinder(finder.threshold, 1.8)(stamp)) >= 40
+    # They are the stars that a search finds there when it has enough of them for a profile.
+    assert np.mean(distances(rows + 200, positions(finder(image[:400, :400]))) < 1) > 0.9
 
 
 def test_single_and_double_precision_give_the_same_rows(real_data):

@@ -168,35 +168,26 @@ def local_weights(
     missing = ndimage.uniform_filter(
         1.0 * mesh.centres(frame.bad), 3, mode="constant", cval=1
     ).flat[cells[kept]]
-    inner = _form(_inner_covariance(each, cells[kept]), weights)
-    measured = (
-        np.clip(_form(covariance, weights), 0, _INNER * np.maximum(inner, 0))
-        + (missing / 2) ** 2 * covariance[0, 0]
-    )
-    return LocalWeights(
-        mesh,
-        channels,
-        cells[kept],
-        share,
-        weights,
-        covariance[0, 0],
-        _form(covariance, weights),
-        measured,
-    )
+    plain, on_ring = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
+    inner, height = _inner_variances(each, cells[kept], weights)
+    inner = np.minimum(inner, on_ring * height / np.maximum(plain, 1e-30))
+    measured = np.minimum(on_ring, _INNER * inner) + (missing / 2) ** 2 * plain
+    return LocalWeights(mesh, channels, cells[kept], share, weights, plain, on_ring, measured)
 
 
-def _inner_covariance(each: NDArray, cells: NDArray) -> NDArray:
-    """Return the covariance of the channels within the rings of some cells."""
-    rows, columns = np.divmod(cells, each.shape[2])
-    sums = np.zeros((len(each), len(cells)))
-    for row in (np.maximum(rows - 1, 0), rows, np.minimum(rows + 1, each.shape[1] - 1)):
-        for column in (
-            np.maximum(columns - 1, 0),
-            columns,
-            np.minimum(columns + 1, each.shape[2] - 1),
-        ):
-            sums += each[:, row, column]
-    return _matrices(sums[:10] / np.maximum(sums[-1], 1))
+def _inner_variances(each: NDArray, cells: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the variance of the detector within the rings of some cells, and that of the height.
+
+    The second is the third highest of the nine cells. An edge fills as many, and a star does not.
+    """
+    rows, columns = (
+        np.clip(index + np.arange(-1, 2)[:, None], 0, size - 1)
+        for index, size in zip(np.divmod(cells, each.shape[2]), each.shape[1:], strict=True)
+    )
+    nine = each[:, rows[:, None], columns].reshape(len(each), 9, -1)
+    sums, heights = nine.sum(axis=1), np.sort(nine[0] / np.maximum(nine[-1], 1), axis=0)
+    inner = _form(_matrices(sums[:10] / np.maximum(sums[-1], 1)), weights)
+    return np.maximum(inner, 0), heights[-3]
 
 
 def _matrices(products: NDArray) -> NDArray:

@@ -26,8 +26,8 @@ CLAIMANTS: dict[int, Rival] = {TRAIL: trail, HALO: halo, SPIKE: spike, STRUCTURE
 _MEASURED = (4.0, 6.0)
 
 # The error there is at most this many times what the circle through a peak shows beyond the noise,
-# whose third highest point is under so many sigma. The first two may be other stars.
-_UNSEEN, _NOISE_PEAK = 3.0, 2.5
+# whose upper quartile is under so many sigma. The highest points may be other stars.
+_UNSEEN, _NOISE_PEAK = 3.0, 2.0
 
 
 class Verdict(NamedTuple):
@@ -67,7 +67,7 @@ def misfit_of(around: Surroundings) -> NDArray:
     if (is_far := share * misfit > 0.01 * around.noise**2).any():
         far = around.among(is_far)
         values, count = far.circle
-        third = np.sort(np.abs(values))[np.arange(len(count)), np.maximum(count - 3, 0)]
-        seen = _UNSEEN**2 * np.fmax(third**2 - (_NOISE_PEAK * far.noise) ** 2, 0)
+        quartile = np.sort(np.abs(values))[np.arange(len(count)), 3 * count // 4]
+        seen = _UNSEEN**2 * np.fmax(quartile**2 - (_NOISE_PEAK * far.noise) ** 2, 0)
         misfit[is_far] -= share[is_far] * (count > 3) * np.maximum(far.misfit - seen, 0)
     return misfit
