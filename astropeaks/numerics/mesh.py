@@ -170,17 +170,21 @@ def median_filter(grid: NDArray) -> NDArray:
     return _median_of_nine(_mirrored(grid, 1))
 
 
-@compiled
 def _median_of_nine(grid: NDArray) -> NDArray:
     out = np.empty((grid.shape[0] - 2, grid.shape[1] - 2))
+    _medians(grid, out)
+    return out
+
+
+@compiled
+def _medians(grid: NDArray, out: NDArray) -> None:
     for y in range(out.shape[0]):
         for x in range(out.shape[1]):
             a = _sorted(grid[y, x], grid[y, x + 1], grid[y, x + 2])
             b = _sorted(grid[y + 1, x], grid[y + 1, x + 1], grid[y + 1, x + 2])
             c = _sorted(grid[y + 2, x], grid[y + 2, x + 1], grid[y + 2, x + 2])
-            low, high = max(a[0], b[0], c[0]), min(a[2], b[2], c[2])
+            low, high = max(max(a[0], b[0]), c[0]), min(min(a[2], b[2]), c[2])
             out[y, x] = _sorted(low, _sorted(a[1], b[1], c[1])[1], high)[1]
-    return out
 
 
 @subroutine

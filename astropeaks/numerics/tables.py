@@ -43,10 +43,16 @@ def _read(spline: NDArray, u: NDArray, v: NDArray, out: NDArray) -> None:
             out[1, n] = _cubic(t, a[1], b[1], c[1], d[1])[0]
 
 
-@compiled
 def deposit(side: int, u: NDArray, v: NDArray, values: NDArray, weights: NDArray) -> NDArray:
     """Share each value among the four nodes about it; return the weighted sums and the weights."""
-    out, middle = np.zeros((2, side, side)), side // 2
+    out = np.zeros((2, side, side))
+    _deposit(u, v, values, weights, out)
+    return out
+
+
+@compiled
+def _deposit(u: NDArray, v: NDArray, values: NDArray, weights: NDArray, out: NDArray) -> None:
+    middle = out.shape[1] // 2
     for n in range(len(u)):
         if max(abs(u[n]), abs(v[n])) < middle:
             column, row = int(u[n] + middle), int(v[n] + middle)
@@ -57,4 +63,3 @@ def deposit(side: int, u: NDArray, v: NDArray, values: NDArray, weights: NDArray
                     weight = weights[n] * (s if i else 1 - s) * (t if j else 1 - t)
                     out[0, row + j, column + i] += weight * values[n]
                     out[1, row + j, column + i] += weight
-    return out

@@ -161,8 +161,9 @@ def _measured(
     cutouts: NDArray, outside: NDArray, signs: NDArray, weights: Weights, choices: int
 ) -> NDArray:
     linear = np.stack([weights.footprint, weights.contrast, weights.x_height, weights.y_height])
-    sums = _sums(cutouts, outside, signs, linear, weights.height, weights.quadrants, choices)
-    return sums.view(MEASURES)[:, 0]
+    out, heights = np.empty((len(cutouts), len(_SUMS))), np.empty((len(weights.quadrants) + 1,) * 2)
+    _sums(cutouts, outside, signs, linear, weights.height, weights.quadrants, choices, heights, out)
+    return out.view(MEASURES)[:, 0]
 
 
 @compiled
@@ -174,9 +175,10 @@ def _sums(
     kernel: NDArray,
     quadrants: NDArray,
     choices: int,
-) -> NDArray:
-    out, half = np.zeros((len(cutouts), len(_SUMS))), len(quadrants) // 2
-    heights = np.zeros((2 * half + 2, 2 * half + 2))
+    heights: NDArray,
+    out: NDArray,
+) -> None:
+    half = len(quadrants) // 2
     middle_y, middle_x = cutouts.shape[1] // 2 - 1, cutouts.shape[2] // 2 - 1
     for n in range(len(cutouts)):
         _correlate(cutouts[n], kernel, heights)
@@ -204,7 +206,6 @@ def _sums(
         for k in range(len(sums)):
             out[n, k] = sums[k]
         out[n, 8], out[n, 9] = dx, dy
-    return out
 
 
 @subroutine

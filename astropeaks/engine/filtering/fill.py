@@ -75,19 +75,21 @@ def smooth_fill(image: NDArray, bad: NDArray) -> NDArray:
     return coarse
 
 
-@compiled
 def _halve(image: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
-    shape = ((image.shape[0] + 1) // 2, (image.shape[1] + 1) // 2)
-    mean, total = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    for y in range(image.shape[0]):
-        for x in range(image.shape[1]):
-            mean[y >> 1, x >> 1] += weight[y, x] * image[y, x]
-            total[y >> 1, x >> 1] += weight[y, x]
-    for y in range(shape[0]):
-        for x in range(shape[1]):
-            mean[y, x] /= max(total[y, x], np.float32(1e-9))
-            total[y, x] = min(total[y, x], np.float32(1))
-    return mean, total
+    """Return the means of the good pixels in squares of four, and which squares have any."""
+    sums, counts = np.zeros((2, (image.shape[0] + 1) // 2, (image.shape[1] + 1) // 2), np.float32)
+    _add_squares(image, sums)
+    _add_squares(weight, counts)
+    return sums / np.maximum(counts, 1), np.minimum(counts, 1)
+
+
+@compiled
+def _add_squares(fine: NDArray, coarse: NDArray) -> None:
+    for y in range(fine.shape[0]):
+        for x in range(fine.shape[1] // 2):
+            coarse[y >> 1, x] += fine[y, 2 * x] + fine[y, 2 * x + 1]
+        if fine.shape[1] % 2:
+            coarse[y >> 1, -1] += fine[y, -1]
 
 
 @compiled

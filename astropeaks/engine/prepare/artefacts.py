@@ -52,20 +52,15 @@ def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:
     return widen(flat, width // 2) & ~bad if flat.any() else None
 
 
-@compiled
 def _has_flat_run(image: NDArray, bad: NDArray) -> bool:
     """Look for a constant 3×3 square on a lattice that any constant 5×5 square must cover."""
-    for y in range(1, image.shape[0] - 1, 3):
-        for x in range(1, image.shape[1] - 1, 3):
-            if image[y, x] != image[y, x + 1] or bad[y, x]:
-                continue
-            same = 0
-            for j in range(y - 1, y + 2):
-                for i in range(x - 1, x + 2):
-                    same += image[j, i] == image[y, x] and not bad[j, i]
-            if same == 9:
-                return True
-    return False
+    middles = np.s_[1:-1:3, 1:-1:3]
+    is_level = (image[middles] == image[1:-1:3, 2::3]) & ~bad[middles]
+    rows, columns = np.divmod(np.flatnonzero(is_level), is_level.shape[1])
+    square = np.add.outer(np.arange(3) * image.shape[1], np.arange(3)).reshape(9, 1)
+    pixels = 3 * (rows * image.shape[1] + columns) + square
+    values = image.take(pixels)
+    return bool(((values == values[4]) & ~bad.take(pixels)).all(axis=0).any())
 
 
 @compiled

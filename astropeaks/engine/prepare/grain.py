@@ -8,9 +8,8 @@ and no noise is less than that of rounding.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-
-from astropeaks.numerics.jit import compiled
 
 # So many rows are read, over at most this length.
 _ROWS, _LENGTH = 64, 384
@@ -45,36 +44,34 @@ class Grain(NamedTuple):
 
 def grain_of(data: NDArray, bad: NDArray) -> Grain:
     """Measure the grain of a prepared image."""
-    jumps, runs, (changes, exact, undone) = _read_rows(data, bad)
+    pixels, skip = _sample_rows(data), _sample_rows(bad)
+    a, b, c, d = (pixels[:, k : k - 3 or None] for k in range(4))
+    is_good = ~(skip[:, :-3] | skip[:, 1:-2] | skip[:, 2:-1] | skip[:, 3:])
+    # A jump counts in the patterns a a b a and a a b b.
+    jump = np.abs(c - b)
+    level, is_change = jump * np.float64(_LEVEL), is_good & (jump != 0)
+    returns = np.abs(d - b) <= level
+    is_jump = is_change & (np.abs(b - a) <= level) & (returns | (np.abs(d - c) <= level))
+    jumps, changes = jump[is_jump], np.count_nonzero(is_change)
+    exact, undone = np.count_nonzero(is_jump & (a == b)), np.count_nonzero(is_jump & returns)
     is_common = exact >= _EXACT_SHARE * changes or len(jumps) >= _LEVEL_SHARE * changes
     if len(jumps) < _LEAST_JUMPS or not is_common:
         return Grain()
+    runs = _runs(is_good & ~is_change, is_change)
     step, run = np.sort(jumps)[len(jumps) // 10], np.sort(runs)[len(runs) * 9 // 10]
     return Grain(float(step), float(run), bool(undone < _UNDONE * len(jumps)))
 
 
-@compiled
-def _read_rows(data: NDArray, bad: NDArray) -> tuple[NDArray, NDArray, tuple[int, int, int]]:
-    """Return the jumps in the patterns a a b a and a a b b, the runs, and three counts."""
-    height, width = data.shape
+def _sample_rows(image: NDArray) -> NDArray:
+    """Return stretches of some rows, which start at places spread over the image's width."""
+    height, width = image.shape
     stride, length = 1 + height // _ROWS, min(width, _LENGTH)
-    jumps, runs = np.empty(_ROWS * length, np.float32), np.empty(_ROWS * length, np.int32)
-    n_jumps = n_runs = changes = exact = undone = 0
-    for y in range(stride // 2, height, stride):
-        start = int((y * 0.618034) % 1.0 * (width - length))
-        line, skip, run = data[y, start : start + length], bad[y, start : start + length], 1
-        for x in range(length - 3):
-            if skip[x] | skip[x + 1] | skip[x + 2] | skip[x + 3]:
-                continue
-            jump = abs(line[x + 2] - line[x + 1])
-            if jump == 0:
-                run += 1
-                continue
-            runs[n_runs], n_runs, run, changes = run, n_runs + 1, 1, changes + 1
-            if abs(line[x + 1] - line[x]) <= _LEVEL * jump:
-                returns = abs(line[x + 3] - line[x + 1]) <= _LEVEL * jump
-                if returns or abs(line[x + 3] - line[x + 2]) <= _LEVEL * jump:
-                    jumps[n_jumps], n_jumps = jump, n_jumps + 1
-                    exact, undone = exact + (line[x + 1] == line[x]), undone + returns
-        runs[n_runs], n_runs = run, n_runs + 1
-    return jumps[:n_jumps], runs[:n_runs], (changes, exact, undone)
+    rows = np.arange(stride // 2, height, stride)
+    starts = (rows * 0.618034 % 1.0 * (width - length)).astype(np.intp)
+    return sliding_window_view(image, length, axis=1)[rows, starts]
+
+
+def _runs(is_equal: NDArray, is_change: NDArray) -> NDArray:
+    """Return the lengths of the runs of equal pixels, which end at a change or with their row."""
+    equal, ends = np.cumsum(is_equal), np.arange(1, len(is_equal) + 1) * is_equal.shape[1] - 1
+    return np.diff(equal[np.sort(np.r_[np.flatnonzero(is_change), ends])], prepend=0) + 1

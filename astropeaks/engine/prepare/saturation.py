@@ -70,8 +70,9 @@ class Tops(NamedTuple):
         radii = np.linspace(0, profile.reach, 100)
         line = np.r_[radii, -radii]
         axes = profile.on_grid(line, np.zeros(1))[0], profile.on_grid(np.zeros(1), line)[:, 0]
-        axes = np.reshape(axes, (4, -1))
-        rim = np.maximum(np.interp(self.radius, radii, np.mean(axes, axis=0)), 1e-12)
+        rim = np.maximum(
+            np.interp(self.radius, radii, np.reshape(axes, (4, -1)).mean(axis=0)), 1e-12
+        )
         return np.clip(self.edge / rim, self.ceiling, _MOST_OVERFLOW * self.ceiling)
 
     def errors(self, profile: Profile) -> tuple[NDArray, NDArray]:
