@@ -48,12 +48,13 @@ class Regions:
 
 def widen(mask: NDArray, distance: int) -> NDArray:
     """Widen a mask along both axes, by doubling shifts."""
-    mask = mask.copy()
-    for lines in (mask, mask.T):
-        done = 0
-        while done < distance:
-            shift, before = min(done + 1, distance - done), lines.copy("K")
-            lines[shift:] |= before[:-shift]
-            lines[:-shift] |= before[shift:]
-            done += shift
-    return mask
+    (height, width), distance = mask.shape, max(distance, 0)
+    # With a margin, the rows can be shifted as one line.
+    padded = np.zeros((height + 2 * distance + 1, width + 2 * distance), bool)
+    padded[distance : distance + height, distance : distance + width] = mask
+    line, length = padded.ravel(), padded.shape[1]
+    for stride in (1, length):
+        done = 1
+        while (shift := min(done, 2 * distance + 1 - done)) > 0:
+            line, done = line[: -shift * stride] | line[shift * stride :], done + shift
+    return line[: height * length].reshape(height, length)[:, :width].copy()

@@ -14,6 +14,7 @@ from astropeaks.engine.rivals.dipoles import are_lobes
 from astropeaks.engine.rivals.hits import Cutouts
 from astropeaks.engine.rivals.tracks import pixels_of_tracks, track_evidence
 from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.stamps import cut_stamps
 
 # Limits to the cost by which cosmic rays are rarer than stars. It is counted as if so many more
@@ -39,16 +40,40 @@ class Cosmics(NamedTuple):
 
 def find_cosmics(fit: Fit, peaks: NDArray, is_fitted: NDArray) -> Cosmics:
     """Test a list of peaks, of which some are subtracted, and the pixels on those."""
+    model = fit.model
+    if not (model.rivals and model.artefacts and model.detector and len(peaks)):
+        return Cosmics(np.zeros(len(peaks)), np.zeros(0, np.intp))
+    shoulders = hits.shoulders_of(central_stamp(model.profile, 1))
+    shoulders = np.maximum(shoulders, 0) ** (1 - model.drift) ** -2
+    shoulders *= np.interp(model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
+    image, is_lobe = fit.residual + fit.light, np.zeros(len(peaks), bool)
+    if model.both_signs:  # a hole beside a peak makes both sharper than any stars can be
+        is_lobe = are_lobes(peaks, np.concatenate([peaks, fit.sources]), fit.filter.fwhm)
+
+    def test(part: slice) -> Cosmics:
+        return _tested(fit, image, peaks[part], is_fitted[part], is_lobe[part], shoulders)
+
+    # The cost is understated, because every range repeats many small calls.
+    return Cosmics(*map(np.concatenate, zip(*in_ranges(test, len(peaks), 150), strict=True)))
+
+
+def _tested(
+    fit: Fit,
+    image: NDArray,
+    peaks: NDArray,
+    is_fitted: NDArray,
+    is_lobe: NDArray,
+    shoulders: NDArray,
+) -> Cosmics:
+    """Test some of the peaks; `image` is the residual with all the sources."""
     excess, profile = np.zeros(len(peaks)), fit.model.profile
-    if not (fit.model.rivals and fit.model.artefacts and fit.model.detector and len(peaks)):
-        return Cosmics(excess, np.zeros(0, np.intp))
-    shoulders = hits.shoulders_of(central_stamp(profile, 1))
-    shoulders = np.maximum(shoulders, 0) ** (1 - fit.model.drift) ** -2
-    shoulders *= np.interp(fit.model.psf_error / DEFAULT_PSF_ERROR, [0.7, 1], [1, _UNCONFIRMED])
-    half = int(np.clip(1.3 * profile.widths[0] + 1, 3, 12))
-    image = fit.residual + fit.light
-    is_sharp, some = _suspects(fit, image, peaks, is_fitted, shoulders, half)
-    if not len(some):
+    half = int(min(max(1.3 * profile.widths[0] + 1, 3), 12))
+    noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
+    near = _whole(fit, image, peaks, 2 + int(profile.fwhm / 4))
+    is_sharp = hits.are_sharp(near, np.abs(peaks[:, 0]), noise, shoulders) & ~is_lobe
+    is_suspect, fitted = is_sharp.copy(), np.flatnonzero(is_fitted & ~is_sharp)
+    is_suspect[fitted] = _leave_odd_pixels(fit, peaks[fitted], noise[fitted], half)
+    if not (some := np.flatnonzero(is_suspect)).size:
         return Cosmics(excess, np.zeros(0, np.intp))
     cutouts, odds = _cut_out(fit, image, peaks[some], is_fitted[some], half), fit.odds
     sharp, middles = np.flatnonzero(is_sharp[some]), places_of(peaks[some]) - cutouts.offset
@@ -77,21 +102,10 @@ def odds_of(n_stars: int, n_hits: int) -> float:
     return min(max(2 * np.log(ratio), _LEAST_ODDS), _MOST_ODDS)
 
 
-def _suspects(
-    fit: Fit, image: NDArray, peaks: NDArray, is_fitted: NDArray, shoulders: NDArray, half: int
-) -> tuple[NDArray, NDArray]:
-    """Say which peaks are sharp, and list those and the fitted ones that leave an odd pixel."""
-    noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
-    size, reach = np.abs(peaks[:, 0]), 2 + int(fit.model.profile.fwhm / 4)
-    is_sharp = hits.are_sharp(_whole(fit, image, peaks, reach), size, noise, shoulders)
-    fitted, is_odd = np.flatnonzero(is_fitted & ~is_sharp), np.zeros(len(peaks), bool)
-    if fit.model.both_signs:  # a hole beside a peak makes both sharper than any stars can be
-        is_sharp &= ~are_lobes(peaks, np.concatenate([peaks, fit.sources]), fit.filter.fwhm)
-    left = np.abs(cut_stamps(fit.residual, peaks[fitted, 1], peaks[fitted, 2], half)).max(
-        axis=(1, 2)
-    )
-    is_odd[fitted] = left > hits.OUTLIER * np.maximum(noise, hits.PEAK_ERROR * size)[fitted]
-    return is_sharp, np.flatnonzero(is_sharp | is_odd)
+def _leave_odd_pixels(fit: Fit, peaks: NDArray, noise: NDArray, half: int) -> NDArray:
+    """Say which fitted peaks leave an outlier in the residual."""
+    left = np.abs(cut_stamps(fit.residual, peaks[:, 1], peaks[:, 2], half)).max(axis=(1, 2))
+    return left > hits.OUTLIER * np.maximum(noise, hits.PEAK_ERROR * np.abs(peaks[:, 0]))
 
 
 def _whole(fit: Fit, image: NDArray, peaks: NDArray, half: int) -> NDArray:

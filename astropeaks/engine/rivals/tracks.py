@@ -45,7 +45,9 @@ def track_evidence(cutouts: Cutouts, fwhm: float, odds: float) -> tuple[NDArray,
     best = narrow.argmax(axis=1)
     as_row = wide.reshape(count, len(_DIRECTIONS), -1).max(axis=2)[rows, best // len(_OFFSETS)]
     as_pixel = (weighted * own).max(axis=1)
-    others = np.maximum(np.maximum(as_star + max(odds, odds / 2), as_pixel) + _PRICE, as_row + _PRICE / 2)
+    others = np.maximum(
+        np.maximum(as_star + max(odds, odds / 2), as_pixel) + _PRICE, as_row + _PRICE / 2
+    )
     return narrow[rows, best].astype(float) - others, best
 
 
