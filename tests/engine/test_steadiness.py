@@ -91,4 +91,6 @@ def test_every_peak_that_meets_the_criterion_is_a_row_or_is_lost(name, x, y, snr
     listed = np.r_[positions(peaks), positions(inspection.lost)]
     height = np.nan_to_num(inspection.snr)
     tops = np.argwhere((height == ndimage.maximum_filter(height, 9)) & (height > 2 * snr))[:, ::-1]
+    # A maximum on the outermost pixels may be the flank of a star that is off the image.
+    tops = tops[np.all((tops > 0) & (tops < 99), axis=1)]
     assert distances(tops, listed).max(initial=0) < 2 * finder.fwhm

@@ -51,6 +51,8 @@ _SKY_ERROR = 0.2
 # nearly all of its own within this many FWHM.
 _TAIL_SIGMA, _TAIL_FWHM = 3.2, 1.2
 
+_FITTED = 4.5  # the S/N from which peaks are subtracted
+
 # At most this share of the variance is put down to such sources. A heavier upper tail is the
 # background's own, as that of cirrus is.
 _SOURCE_SHARE = 0.05
@@ -111,8 +113,10 @@ def mirror_tail(field: NDArray, noise: NDArray, trusted: NDArray, fwhm: float) -
     """
     votes = np.ones(trusted.shape, np.uint8)
     extrema = find_extrema(field, noise, _TAIL_SIGMA, -_TAIL_SIGMA)
-    (y, x), is_peak = np.divmod(extrema, field.shape[1]), field.flat[extrema] > 0
-    for chosen, value in ((~is_peak, 2), (is_peak, 0)):
+    y, x = np.divmod(extrema, field.shape[1])
+    # A trough as deep as the peaks that are fitted must not raise its own noise, as they do not.
+    is_mirror = (field.flat[extrema] < 0) & (field.flat[extrema] > -_FITTED * noise.flat[extrema])
+    for chosen, value in ((is_mirror, 2), (~is_mirror, 0)):
         paint_discs(votes, x[chosen], y[chosen], _TAIL_FWHM * fwhm, value)
     return np.multiply(votes, trusted, out=votes)
 

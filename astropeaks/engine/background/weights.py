@@ -170,7 +170,7 @@ def local_weights(
     ).flat[cells[kept]]
     plain, on_ring = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
     inner, height = _inner_variances(each, cells[kept], weights)
-    inner = np.minimum(inner, on_ring * height / np.maximum(plain, 1e-30))
+    inner = np.minimum(inner, _CONCENTRATION * on_ring * height / np.maximum(plain, 1e-30))
     measured = np.minimum(on_ring, _INNER * inner) + (missing / 2) ** 2 * plain
     return LocalWeights(mesh, channels, cells[kept], share, weights, plain, on_ring, measured)
 
