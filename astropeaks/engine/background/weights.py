@@ -88,7 +88,7 @@ class LocalWeights:
     measured: NDArray
 
     @cached_property
-    def _corners(self) -> tuple[NDArray, ...]:
+    def _corners(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """The weights at the cells' middles and beyond the rim, and each pixel's place in those."""
         grids = np.array([np.pad(self.grid(w), 1, "edge") for w in self.weights[1:]], np.float32)
         rows, columns = (
@@ -241,7 +241,7 @@ def _ring_sums(
 
     def sum_rows(part: slice) -> None:
         room, shared = np.zeros((16, bad.shape[1]), np.float32), (filtered, noise, bad)
-        edges = mesh.rows, mesh.columns, part.start, part.stop
+        edges = mesh.rows, mesh.columns, int(part.start), int(part.stop)
         _sum_products(*shared, channels.step, channels.source, *edges, room, cells)
 
     in_ranges(sum_rows, rows, 6 * bad.size / rows)
