@@ -30,7 +30,8 @@ _CHEAP_STEP = math.radians(6 / 60)
 # A source narrower than this many HEALPix pixels would ring if the gridding were sharpened.
 _LEAST_SHARPENED = 2.0
 # Under a beam of this many pixels most sources fill a single one, wherever in it they lie. The
-# mean pixel window is then too blunt a profile, and would raise their fluxes by up to 40%.
+# mean pixel window is then too blunt a profile, and would raise their fluxes by up to 40%. A single
+# pixel is the same at every phase, so that profile has no error from aliasing.
 _ONE_PIXEL = 0.5
 # A beam wider than this is a large part of a patch, whose projection then distorts it.
 WIDEST_BEAM = math.radians(10.0)
@@ -131,15 +132,15 @@ def lay_out(
             "width (fwhm), a narrower window (beam) or size (profile), or a finer map"
         )
     tiling = Tiling(max(recorded.fwhm, pixel_size(nside)))
+    aliased = _ALIASED_SHARE * _at_nyquist(recorded, nside)
     if instrument.beam.shape.fwhm < _ONE_PIXEL * pixel_size(nside):
-        recorded = instrument.beam.sampled(nside)
+        recorded, aliased = instrument.beam.sampled(nside), 0.0
     gridder = _gridder(nside, recorded, kernel)
     if shared:
         gridder, tiling = replace(gridder, step=shared[0]), shared[1]
     typical = recorded.widened(tiling.magnification)
     gridded = _gridded(typical, gridder)
     profile = _profile(gridded, gridder.step)
-    aliased = _ALIASED_SHARE * _at_nyquist(recorded, nside)
     model = Model(
         profile,
         _flat_kernel(kernel, gridder),

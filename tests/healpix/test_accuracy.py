@@ -49,9 +49,20 @@ def test_wmap_against_the_published_catalogues(real_data):
     assert np.median(ratios) == pytest.approx(1, abs=0.07)
 
 
-def search_degraded(path):
+def test_a_source_in_one_pixel_has_the_signal_to_noise_of_that_pixel():
+    rng = np.random.default_rng(0)
+    sky = rng.normal(size=12 * 128**2)
+    sky[rng.choice(sky.size, 100)] += 10
     with pytest.warns(AstropyUserWarning, match="narrower than a pixel"):
-        table = HealpixFinder()(path)
+        table = HealpixFinder(5 * u.arcmin)(sky)
+    # No filter beats the pixel itself. The resampled map's mean noise would make it 12.6.
+    assert np.median(table["snr"]) == pytest.approx(10, rel=0.07)
+    assert len(table) == pytest.approx(100, abs=2)
+
+
+def search_degraded(path, **criterion):
+    with pytest.warns(AstropyUserWarning, match="narrower than a pixel"):
+        table = HealpixFinder(**criterion)(path)
     assert "resampled from nside 2048 to 128" in " ".join(table.meta["notes"])
     assert table["psf_flux"].unit == u.Jy
     return table
@@ -64,6 +75,7 @@ def test_planck_100_ghz_has_the_bright_radio_sources(real_data):
 
 
 def test_planck_857_ghz_has_the_bright_galaxies(real_data):
-    table = search_degraded(real_data / "sky" / "HFI_SkyMap_857_128_R2.00_NESTED.fits")
+    # In pixels this coarse, M82 stands only about 4.5 sigma above the cirrus around it.
+    table = search_degraded(real_data / "sky" / "HFI_SkyMap_857_128_R2.00_NESTED.fits", snr=4)
     m82_and_ngc253 = skies.galactic([141.41, 97.37], [40.57, -87.96])
     assert m82_and_ngc253.match_to_catalog_sky(table["sky_centroid"])[1].max() < 20 * u.arcmin
