@@ -155,10 +155,10 @@ class Run:
             peaks = separated(search.peaks.compress(decision.accepted), settings.min_separation)
         else:
             peaks = self._at_positions()
-        profile, filter_ = self.search.calibration.model.profile, search.calibration.filter
+        profile, calibration = self.search.calibration.model.profile, search.calibration
         spread = settings.spread()
         measures = daofind.measure(observation, peaks, self.weights, profile, self.pixels, spread)
-        failed = failed_cuts(peaks, measures, settings, observation, self.weights, filter_)
+        failed = failed_cuts(peaks, measures, settings, observation, self.weights, calibration)
         keep = np.flatnonzero(~np.any([np.zeros(len(peaks), bool), *failed.values()], axis=0))
         if self.pixels is None:
             keep = keep[in_pixel_order(measures["x"][keep], measures["y"][keep])]

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from astropeaks.detection.daofind.measures import Weights, shape_columns
 from astropeaks.detection.observation import Observation
 from astropeaks.detection.settings import ROUNDNESS, SHARPNESS, Settings
-from astropeaks.engine import Filter, Flag
+from astropeaks.engine import Calibration, Filter, Flag
 from astropeaks.numerics.convolution import mode_counts, wavenumbers
 
 # A default range removes a source only if it misses the range by this many times its noise.
@@ -47,7 +47,7 @@ def failed_cuts(
     settings: Settings,
     observation: Observation,
     weights: Weights,
-    filter_: Filter,
+    calibration: Calibration,
 ) -> dict[str, NDArray]:
     """Return, under the name of each cut that is set, the peaks that it removes."""
     offset = np.maximum(abs(peaks["x"] - measures["x"]), abs(peaks["y"] - measures["y"]))
@@ -57,10 +57,13 @@ def failed_cuts(
     judged &= ((peaks["flags"] & _UNLIKE_PSF) > 0) & (not settings.profiles)
     # A hole's sums are those of its mirror image over a negative noise.
     noise = np.where(judged, np.copysign(peaks["noise"], peaks["amplitude"]), np.inf)
-    outside = partial(_outside, noise=noise, relative_noise=partial(_relative_noise, filter_))
-    failed = {}
+    relative_noise = partial(_relative_noise, calibration.filter)
+    outside = partial(_outside, noise=noise, relative_noise=relative_noise)
+    # Under a PSF that was learned on another frame, all the stars may be somewhat unlike it.
+    failed, slack = {}, 1 + _CUT_SIGMA * calibration.model.drift
     with np.errstate(over="ignore", invalid="ignore"):
-        for name, bounds, ratios in _shape_tests(measures, settings, weights, peaks):
+        for name, (low, high), ratios in _shape_tests(measures, settings, weights, peaks):
+            bounds = min(low * slack, low / slack), high * slack
             failed[name] = np.any([outside(sums, terms, bounds) for sums, terms in ratios], axis=0)
     failed |= _chosen_ranges(measures, settings)
     if settings.peak_max is not None:

@@ -203,7 +203,8 @@ class Fit:
 
         filtered = np.where(self.bad, np.float32(np.nan), self.filtered)
         rows, columns = np.divmod(self._struck, self.bad.shape[1])
-        spill = np.abs(self._charges) * self.filter.kernel.max()
+        # What a star puts in such a pixel is no part of the cosmic ray.
+        spill = np.abs(self._charges - self.light.flat[self._struck]) * self.filter.kernel.max()
         neighbours = neighbours.joined(Neighbours.pixels(columns + 1j * rows, spill))
         around = surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
         is_plain = self.background.weights is None

@@ -80,7 +80,9 @@ class Normal:
         The square of the amplitude over this is the χ² that would be lost without the source.
         """
         (aa, ax, ay), (_, xx, xy), (_, _, yy) = covariance.transpose(1, 2, 0)
-        explained = (ax**2 * yy - 2 * ax * ay * xy + ay**2 * xx) / (xx * yy - xy**2)
+        # A degenerate group has a singular covariance, and then nothing is left to explain.
+        with np.errstate(all="ignore"):
+            explained = (ax**2 * yy - 2 * ax * ay * xy + ay**2 * xx) / (xx * yy - xy**2)
         return np.fmax(aa - explained, 1 / self.blocks.diagonal[:, 0, 0])
 
 

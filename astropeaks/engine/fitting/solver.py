@@ -29,8 +29,9 @@ _FIRST_SHARE = 0.7
 # Steps of sources that overlap are damped by this share, or a degenerate group would fly apart.
 _DAMPING = 0.07
 
-# Sources whose shapes have this correlation decide on each other's fate.
-_RIVALRY = 0.05
+# Sources with the first of these correlations decide on each other's fate, and from the second
+# they step as one.
+_RIVALRY, _BOUND = 0.05, 0.6
 
 
 # The bar of a source that is held: it stays where it is, whatever the sign of its amplitude.
@@ -103,11 +104,13 @@ class Solver:
         step = np.nan_to_num(blocks._replace(diagonal=damped).solve(normal.gradient))
         change = step / np.where(held, np.inf, old[:, 0])[:, None]
         length = np.hypot(change[:, 1], change[:, 2]) / (STRIDE * self.template.shape.profile.fwhm)
-        # An amplitude keeps its sign; one that would not is soon dropped.
-        share = 1 / np.maximum(np.maximum(length, change[:, 0] / -0.8), 1.0)
-        # Sources that trade light must shorten their steps alike.
-        np.minimum.at(share, one, 1 - (1 - share[other]) * np.abs(normal.correlation))
+        # No shift exceeds a stride. An amplitude keeps its sign, and one that would not soon goes.
+        share = 1 / np.maximum(np.maximum(length - change[:, 0], change[:, 0] / -0.8), 1.0)
+        # Sources that trade light must shorten their steps alike, or some of it would be lost.
+        np.minimum.at(share, one, share[other] ** np.minimum(abs(normal.correlation) / _BOUND, 1))
         step, change = step * share[:, None], change * share[:, None]
+        # The model is linear in the shift times the amplitude, and that is the new amplitude.
+        change /= 1 + change[:, :1]
         new = np.empty_like(old)
         new[:, 0] = old[:, 0] + step[:, 0]
         new[:, 1:] = np.minimum(
