@@ -131,16 +131,18 @@ def far_features(
         total = weight.sum(axis=0) + 1e-30
         mean = (weight * left).sum(axis=0) / total
     total = total / candidates.excess
-    features = mean * believed(ndimage.gaussian_filter(mean**2 * total, _WIDTH), _FEATURE)
-    # A faint spike shows only once it is smoothed, and stands above the rest of its ring.
     steps = np.arange(-half, half + 1)
     ring = np.hypot(steps, steps[:, None]).astype(int)
+    # The stars' skies are unsure, and between the spikes the outermost rings show what is left.
+    mean -= np.median(mean[ring >= int(0.8 * half)])
+    features = mean * believed(ndimage.gaussian_filter(mean**2 * total, _WIDTH), _FEATURE)
+    # A faint spike shows only once it is smoothed, and stands above the rest of its ring.
     smooth = ndimage.gaussian_filter(mean - features, _WIDTH)
     count = np.bincount(ring.ravel())
-    level = np.bincount(ring.ravel(), smooth.ravel()) / count
-    smooth -= level[ring]
-    # The light that the rings have in common is counted from the outermost, as the sky is unsure.
-    level = np.maximum(level - level[int(0.8 * half) : half + 1].mean(), 0)
-    features += (level * believed(level * np.sqrt(count * np.median(total)), _FAINT_SPIKE))[ring]
-    features += smooth * believed(smooth * np.sqrt(4 * np.pi * total) * _WIDTH, _FAINT_SPIKE)
+    above = smooth - (np.bincount(ring.ravel(), smooth.ravel()) / count)[ring]
+    spikes = above * believed(above * np.sqrt(4 * np.pi * total) * _WIDTH, _FAINT_SPIKE)
+    # What is too faint to place still counts, as light that each ring has in common.
+    level = np.bincount(ring.ravel(), (smooth - spikes).ravel()) / count
+    weight = count * np.median(total) * np.sqrt(4 * np.pi) * _WIDTH
+    features += spikes + (level * believed(level * np.sqrt(weight), _FAINT_SPIKE))[ring]
     return features if features.any() else None
