@@ -40,6 +40,8 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
     along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
     jumps = np.maximum(np.abs(along), np.abs(across.T))
     if (found := _long_edges(jumps, (along > 0) | (across.T > 0), _CLEAR * rms)).any():
+        # The noise and the stars beside an edge have small jumps, which are no part of it.
+        found &= jumps > 0.5 * np.sqrt(np.abs(_mean_over(found, jumps**2, _LONG)))
         band = widen(~widen(~widen(found, 3), 3), 1) & ~bad
         # Means along the edge have none of the noise, and little of the stars, of one place.
         height, middle = (_mean_over(found, values, _LONG // 2) for values in (jumps, image))
@@ -110,6 +112,10 @@ def _long_edges(jumps: NDArray, is_wide: NDArray, clear: float) -> NDArray:
         & (total > clear * number)
         & (wide > 0.4 * number)
     )
+    if is_edge.any():  # then a short chain of the same height outlines a small plateau
+        height = np.median(jumps[found & is_edge[labels]])
+        alike = np.bincount(labels[found], np.abs(jumps[found] / height - 1) < _FLAT, count + 1)
+        is_edge |= alike >= np.maximum(_LONG, number / 2)
     return found & is_edge[labels]
 
 
