@@ -38,8 +38,8 @@ _SMOOTHED, _INDEPENDENT = (0.12, 0.24), (0.7, 0.9)
 # then hide the faint half of them for several rounds.
 _MEAN_OF_STARS = 0.5
 
-# Below this S/N, what a source leaves is lost in the noise.
-_BRIGHT = 10.0
+# Below this S/N, the error of a source's model cannot be loud. What is loud about it is background.
+_BRIGHT = 20.0
 
 # Its misfit is followed on circles of these radii, in its own sizes, while so many of their twelve
 # points are beyond this many sigma.

@@ -212,5 +212,7 @@ def _contested(fit: Fit, peaks: NDArray, levels: NDArray, needed: NDArray) -> tu
             claims[:, is_clear] = verdict.height, verdict.variance / fit.filter.height_noise**2
         is_clear = around.height - claims[0] >= needed * np.sqrt(variance + claims[1])
         peaks, levels, claims = peaks[is_clear], levels[is_clear], claims[:, is_clear]
-    held = np.outer([_KEPT_SHARE * SOURCE_LEVEL, 0, 0], np.ones(len(fit.sources)))
+    # Each knot of diffuse light that stayed below the level would lower the noise, and admit more.
+    share = 1.0 if has_diffuse_light(model, fit.filter.spectrum) else _KEPT_SHARE
+    held = np.outer([share * SOURCE_LEVEL, 0, 0], np.ones(len(fit.sources)))
     return Bar(*np.hstack([held, [levels, *claims]])), peaks
