@@ -27,8 +27,8 @@ def warn_if_coarse(criterion: Criterion, decision: Decision, search: Search) -> 
 
 
 def _unmeasured(calibration: Calibration, criterion: Criterion) -> str | None:
-    grain, outcome = calibration.grain, "so the number of false rows cannot be predicted"
-    if not grain.step:
+    steps, outcome = calibration.quantisation, "so the number of false rows cannot be predicted"
+    if not steps.step:
         return None
     if abs(calibration.skewness) > _MOST_SKEWNESS:
         return (
@@ -36,11 +36,11 @@ def _unmeasured(calibration: Calibration, criterion: Criterion) -> str | None:
             "image of few photons; for one that is clipped at black, go back to the raw frame."
         )
     # Stars without noise are terraced too, and a threshold means the same for them as ever.
-    if grain.terraced and criterion.name == "threshold":
+    if steps.terraced and criterion.name == "threshold":
         return None
-    if calibration.pixel_noise < _AT_FLOOR * grain.least_noise(calibration.model.profile.area):
+    if calibration.pixel_noise < _AT_FLOOR * steps.least_noise(calibration.model.profile.area):
         return (
-            f"The noise is lost in the steps of {grain.step:.3g} between the image's values, as "
+            f"The noise is lost in the steps of {steps.step:.3g} between the image's values, as "
             f"after rounding or lossy compression, {outcome}. The S/N is that of the rounding."
         )
     return None

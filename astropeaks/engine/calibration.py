@@ -15,7 +15,7 @@ from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.rounds import grow, update_background
 from astropeaks.engine.model import DEFAULT_PSF_ERROR, Model
 from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
-from astropeaks.engine.prepare.grain import Grain
+from astropeaks.engine.prepare.quantisation import Quantisation
 from astropeaks.engine.prepare.windows import sample_windows
 from astropeaks.engine.psf.errors import psf_error
 from astropeaks.engine.psf.learning import Psf, learn_psf, psf_stars
@@ -43,7 +43,7 @@ class Calibration:
         The rms of a pixel about the local sky in the quiet part of the image, in its unit.
     noisy : bool
         False for an image without noise, whose `pixel_noise` is that of rounding.
-    grain : Grain
+    quantisation : Quantisation
         How coarse the values are, in the image's unit.
     psf : Psf or None
         Where the profile came from, if it was to be learned.
@@ -57,7 +57,7 @@ class Calibration:
     filter: Filter
     pixel_noise: float
     noisy: bool
-    grain: Grain
+    quantisation: Quantisation
     psf: Psf | None = None
     fit: Fit | None = None
     frame: Frame | None = None
@@ -127,10 +127,12 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     noise, spectrum = quiet_noise(frames, [frame.cell_noise for frame in frames]), Spectrum.white()
     if noisy and not model.artefacts:  # a detector's image is more often stars on white noise
         spectrum = model.spectrum or _spectrum(frames, model, noise)
-    if (grain := typical_grain(frames)).step:  # or the first round would take counts for hits
+    if (
+        quantisation := typical_quantisation(frames)
+    ).step:  # or the first round would take counts for hits
         model = replace(model, skewness=_skewness(model, frames, spectrum))
     filter_ = build_filter(model, model.spectrum or spectrum)
-    return Calibration(model, filter_, noise, noisy, grain, psf), frames
+    return Calibration(model, filter_, noise, noisy, quantisation, psf), frames
 
 
 def _refined(
@@ -186,10 +188,12 @@ def prepared_windows(image: Image, model: Model, noisy: bool | None = None) -> l
     return [prepare(window, model, noisy) for window in sample_windows(image, model)]
 
 
-def typical_grain(frames: Sequence[Frame]) -> Grain:
-    """Return the grain of the middling frame, in the image's unit."""
-    grains = sorted(f.grain._replace(step=f.grain.step * f.scale) for f in frames)
-    return grains[len(grains) // 2]
+def typical_quantisation(frames: Sequence[Frame]) -> Quantisation:
+    """Return the quantisation of the middling frame, in the image's unit."""
+    quantisations = sorted(
+        f.quantisation._replace(step=f.quantisation.step * f.scale) for f in frames
+    )
+    return quantisations[len(quantisations) // 2]
 
 
 def quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
@@ -209,13 +213,13 @@ def quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
 
 
 def _cell_noise(frame: Frame) -> NDArray:
-    rms = frame.mesh.clipped(frame.data, frame.bad, grain=frame.grain.step)[1]
-    return np.maximum(rms, frame.floor) if frame.grain.step else rms
+    rms = frame.mesh.clipped(frame.data, frame.bad, quantum=frame.quantisation.step)[1]
+    return np.maximum(rms, frame.floor) if frame.quantisation.step else rms
 
 
 def _skewness(model: Model, frames: Sequence[Frame], spectrum: Spectrum) -> float:
     # The pixels of a resampled image are not independent, and nor are those of a terraced one.
-    if not model.artefacts or typical_grain(frames).terraced:
+    if not model.artefacts or typical_quantisation(frames).terraced:
         return model.skewness
     skewness = pixel_skewness(frames, spectrum) * model.polarity
     # Photons skew upwards. The opposite is believed only where it makes for caution.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.engine.background.gauges import detector_field
+from astropeaks.engine.background.estimators import detector_field
 from astropeaks.engine.background.roughness import EVEN, Leftovers, Roughness, measure_roughness
 from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.calibration import Calibration

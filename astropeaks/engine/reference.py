@@ -7,7 +7,7 @@ from astropeaks.engine.calibration import (
     learn,
     prepared_windows,
     quiet_noise,
-    typical_grain,
+    typical_quantisation,
 )
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Image
@@ -51,5 +51,5 @@ class Reference:
         noisy = [frame for frame in frames if frame.noisy]
         noise = quiet_noise(noisy or frames, [frame.cell_noise for frame in noisy or frames])
         whole = frames[0] if frames[0].shape == image.data.shape else None
-        kept = replace(kept, model=model, grain=typical_grain(noisy or frames))
+        kept = replace(kept, model=model, quantisation=typical_quantisation(noisy or frames))
         return replace(kept, pixel_noise=noise, noisy=bool(noisy), frame=whole)

@@ -8,7 +8,12 @@ from types import ModuleType
 
 from astropeaks.engine.filtering import response
 
-_MODULES = {"keeping": "Calibration", "calibration": "Background", "psf": "Psf"}
+_MODULES = {
+    "learning.keeping": "Calibration",
+    "learning.calibration": "Background",
+    "learning.psf": "Psf",
+    "prepare.grain": "Grain",
+}
 
 
 class Retired:
@@ -21,7 +26,7 @@ class Retired:
 def register() -> None:
     """Make the earlier names importable."""
     for name, member in _MODULES.items():
-        module = ModuleType(f"astropeaks.engine.learning.{name}")
+        module = ModuleType(f"astropeaks.engine.{name}")
         setattr(module, member, Retired)
         sys.modules[module.__name__] = module
     vars(response)["Response"] = Retired

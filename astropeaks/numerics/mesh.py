@@ -51,18 +51,18 @@ class Mesh:
         skip: NDArray,
         centred: bool = False,
         step: int = 1,
-        grain: float = 0.0,
+        quantum: float = 0.0,
     ) -> NDArray:
         """Return each cell's clipped mean, rms and pixel count, from every `step`-th row.
 
-        `centred` fixes the mean at 0. `grain` is the step between the image's values, which widens
-        the limits so that they never close in on a single one.
+        `centred` fixes the mean at 0. `quantum` is the step between the image's values, which
+        widens the limits so that they never close in on a single one.
         """
         out, size = (
             np.zeros((3, *self.shape)),
             np.diff(self.rows).max() * np.diff(self.columns).max(),
         )
-        shared = image, skip, self.rows, self.columns, centred, step, float(grain), out
+        shared = image, skip, self.rows, self.columns, centred, step, float(quantum), out
 
         def clip(part: slice) -> None:
             room = np.empty(size + 1, np.float32), np.empty(_SEEDS, np.float32)
@@ -71,18 +71,18 @@ class Mesh:
         in_ranges(clip, self.shape[0], 3 * size * self.shape[1] / step)
         return out
 
-    def capped(self, image: NDArray, votes: NDArray, noise: NDArray) -> NDArray:
+    def capped(self, image: NDArray, weights: NDArray, noise: NDArray) -> NDArray:
         """Return each cell's mean, mean square and count, with outliers capped at CLIP × noise.
 
         Capping at a level from outside the cell avoids the bias of clipping a small sample.
-        A pixel with two `votes` stands for itself and its negative. The square is in `noise`².
+        A pixel of weight two stands for itself and its negative. The square is in `noise`².
         """
         sums = np.empty((3, *self.shape))
 
         def cap(part: slice) -> None:
             room = np.zeros((3, image.shape[1]), np.float32)
             _capped_cells(
-                image, votes, noise, self.rows, self.columns, room, sums, part.start, part.stop
+                image, weights, noise, self.rows, self.columns, room, sums, part.start, part.stop
             )
 
         in_ranges(cap, self.shape[0], image.size / self.shape[0])
@@ -279,7 +279,7 @@ def _moments(values: NDArray, centre: float, limit: float) -> tuple[float, float
 
 
 @subroutine
-def _clip(values: NDArray, centred: bool, grain: float, seeds: NDArray) -> tuple[float, float]:
+def _clip(values: NDArray, centred: bool, quantum: float, seeds: NDArray) -> tuple[float, float]:
     count = min(_SEEDS, len(values))
     for k in range(count):
         # Golden-ratio steps do not line up along a column of the cell, as even ones would.
@@ -288,10 +288,10 @@ def _clip(values: NDArray, centred: bool, grain: float, seeds: NDArray) -> tuple
     for k in range(count):
         seeds[k] = abs(seeds[k] - centre)
     rms = 1.4826 * ranked(seeds, count, count // 2)
-    if rms == grain == 0:  # sources on an empty sky
+    if rms == quantum == 0:  # sources on an empty sky
         rms = np.sqrt(_moments(values, centre, np.inf)[2])
     for _ in range(12):
-        _, shift, square = _moments(values, centre, CLIP * np.sqrt(rms**2 + grain**2))
+        _, shift, square = _moments(values, centre, CLIP * np.sqrt(rms**2 + quantum**2))
         shift = 0.0 if centred else shift
         previous, rms = rms, np.sqrt(max(square - shift**2, 0.0) / _CLIPPED_VARIANCE)
         centre += shift
@@ -308,7 +308,7 @@ def _clipped_cells(
     columns: NDArray,
     centred: bool,
     step: int,
-    grain: float,
+    quantum: float,
     out: NDArray,
     values: NDArray,
     seeds: NDArray,
@@ -321,14 +321,14 @@ def _clipped_cells(
                 image, skip, (rows[i], rows[i + 1], step), columns[j], columns[j + 1], values
             )
             if count:
-                out[0, i, j], out[1, i, j] = _clip(values[:count], centred, grain, seeds)
+                out[0, i, j], out[1, i, j] = _clip(values[:count], centred, quantum, seeds)
                 out[2, i, j] = count
 
 
 @compiled
 def _capped_cells(
     image: NDArray,
-    votes: NDArray,
+    weights: NDArray,
     noise: NDArray,
     rows: NDArray,
     columns: NDArray,
@@ -341,7 +341,7 @@ def _capped_cells(
     for i in range(start, stop):
         for y in range(rows[i], rows[i + 1]):
             for x in range(image.shape[1]):
-                weight, level = np.float32(votes[y, x]), noise[y, x]
+                weight, level = np.float32(weights[y, x]), noise[y, x]
                 value = min(max(image[y, x] / level, -cap), cap)
                 sums[0, x] += weight * (two - weight) * value * level
                 sums[1, x] += weight * value * value

@@ -1,4 +1,4 @@
-"""The elliptical Gaussian that best matches a spot of light (adaptive moments)."""
+"""The elliptical Gaussian that best matches a ellipse of light (adaptive moments)."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,9 @@ _NARROWEST = 1 / 12
 
 
 @subroutine
-def _weighted_sums(image: NDArray, spot: Ellipse) -> Ellipse:
+def _weighted_sums(image: NDArray, ellipse: Ellipse) -> Ellipse:
     """Return the sums of 1, dx, dy, dx², dx dy and dy² over the image times a Gaussian."""
-    x, y, _, xx, xy, yy = spot
+    x, y, _, xx, xy, yy = ellipse
     determinant = xx * yy - xy * xy
     a, b, c = yy / determinant, -xy / determinant, xx / determinant
     total = sx = sy = sxx = sxy = syy = 0.0
@@ -53,21 +53,28 @@ def match_ellipses(
     Each starts as a circle at (x, y), and its σ stays under `widest`. A stack of images has one
     for each position.
     """
-    spots = np.zeros((len(x), 6))
-    spots[:, 0], spots[:, 1], spots[:, 3], spots[:, 5] = x, y, variance, variance
+    ellipses = np.zeros((len(x), 6))
+    ellipses[:, 0], ellipses[:, 1], ellipses[:, 3], ellipses[:, 5] = x, y, variance, variance
 
     def match(part: slice) -> None:
-        _match(image[part] if image.ndim == 3 else image[None], float(widest), spots[part])
+        _match(image[part] if image.ndim == 3 else image[None], float(widest), ellipses[part])
 
-    in_ranges(match, len(spots), 2000)
-    return spots
+    in_ranges(match, len(ellipses), 2000)
+    return ellipses
 
 
 @compiled
-def _match(images: NDArray, widest: float, spots: NDArray) -> None:
-    for n in range(len(spots)):
+def _match(images: NDArray, widest: float, ellipses: NDArray) -> None:
+    for n in range(len(ellipses)):
         image = images[min(n, len(images) - 1)]
-        x, y, peak, xx, xy, yy = spots[n, 0], spots[n, 1], 0.0, spots[n, 3], 0.0, spots[n, 5]
+        x, y, peak, xx, xy, yy = (
+            ellipses[n, 0],
+            ellipses[n, 1],
+            0.0,
+            ellipses[n, 3],
+            0.0,
+            ellipses[n, 5],
+        )
         for _ in range(_MOST_STEPS):
             total, sx, sy, sxx, sxy, syy = _weighted_sums(image, (x, y, 0.0, xx, xy, yy))
             peak = 0.0
@@ -84,14 +91,14 @@ def _match(images: NDArray, widest: float, spots: NDArray) -> None:
             xx, yy = max(xx + step * grow_xx, _NARROWEST), max(yy + step * grow_yy, _NARROWEST)
             most = 0.97 * np.sqrt(xx * yy)
             xy = min(max(xy + step * grow_xy, -most), most)
-            dx, dy = x - spots[n, 0], y - spots[n, 1]
+            dx, dy = x - ellipses[n, 0], y - ellipses[n, 1]
             if max(max(xx, yy), dx * dx + dy * dy) > widest * widest:
                 break
             peak = height if change < _SETTLED * size else -height
             if peak > 0:
                 break
-        spots[n, 0], spots[n, 1], spots[n, 2] = x, y, peak
-        spots[n, 3], spots[n, 4], spots[n, 5] = xx, xy, yy
+        ellipses[n, 0], ellipses[n, 1], ellipses[n, 2] = x, y, peak
+        ellipses[n, 3], ellipses[n, 4], ellipses[n, 5] = xx, xy, yy
 
 
 def axes_of(xx: NDArray, xy: NDArray, yy: NDArray) -> tuple[NDArray, NDArray, NDArray]:

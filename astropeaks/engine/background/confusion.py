@@ -100,9 +100,9 @@ def count_stars(
     return _HIDDEN * power, density(1.0 * (snr > 0)) * fwhm**2
 
 
-def skewed_share(filtered: NDArray, rms: NDArray, votes: NDArray, mesh: Mesh) -> NDArray:
+def skewed_share(filtered: NDArray, rms: NDArray, weights: NDArray, mesh: Mesh) -> NDArray:
     """Return, for each cell, the most of its variance that stars can have, to judge by its skew."""
-    count, first, second, third = _powers(filtered, rms, votes, mesh.rows, mesh.columns)
+    count, first, second, third = _powers(filtered, rms, weights, mesh.rows, mesh.columns)
     mean = first / np.maximum(count, 1)
     central = count, second - first * mean, third - 3 * second * mean + 2 * first * mean**2
     count, second, third = (ndimage.uniform_filter(s, 3, mode="nearest") for s in central)
@@ -112,7 +112,7 @@ def skewed_share(filtered: NDArray, rms: NDArray, votes: NDArray, mesh: Mesh) ->
 
 @compiled
 def _powers(
-    image: NDArray, rms: NDArray, votes: NDArray, rows: NDArray, columns: NDArray
+    image: NDArray, rms: NDArray, weights: NDArray, rows: NDArray, columns: NDArray
 ) -> NDArray:
     """Sum the powers, from 0 to 3, of each cell's capped pixels over their rms."""
     out = np.zeros((4, len(rows) - 1, len(columns) - 1))
@@ -120,10 +120,10 @@ def _powers(
     count, first, second, third = sums[0], sums[1], sums[2], sums[3]
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1]):
-            line, level, vote = image[y], rms[y], votes[y]
+            line, level, weight = image[y], rms[y], weights[y]
             for x in range(len(line)):
-                value = np.float32(vote[x]) * min(max(line[x] / level[x], -cap), cap)
-                count[x] += np.float32(vote[x])
+                value = np.float32(weight[x]) * min(max(line[x] / level[x], -cap), cap)
+                count[x] += np.float32(weight[x])
                 first[x] += value
                 second[x] += value * value
                 third[x] += value * value * value

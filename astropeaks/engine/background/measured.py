@@ -12,7 +12,7 @@ from astropeaks.engine.background.confusion import (
     skewed_share,
     whiteness,
 )
-from astropeaks.engine.background.gauges import gauge_for
+from astropeaks.engine.background.estimators import estimator_for
 from astropeaks.engine.background.noise import Noise, fine_variance, mirror_tail
 from astropeaks.engine.background.photons import without_skew
 from astropeaks.engine.background.sky import sky_offsets
@@ -81,8 +81,8 @@ class Background:
     def use(self, model: Model, filter_: Filter) -> None:
         """Go on with another filter, whose noise is then measured afresh."""
         self.model, self.filter, self._structure = model, filter_, copy(self._structure)
-        self._gauge = gauge_for(self.frame, model, filter_)
-        self._trusted = (~self._gauge.unreliable).view(np.uint8)
+        self._estimator = estimator_for(self.frame, model, filter_)
+        self._trusted = (~self._estimator.unreliable).view(np.uint8)
         self.weights: LocalWeights | None = None
         self.factor = _EVEN
         self._first: Noise | None = None
@@ -95,7 +95,7 @@ class Background:
             return
         # The step between values is added so that no single count is capped as an outlier.
         noise, spread = (
-            rms + np.float32(frame.grain.step) if frame.grain.step else rms
+            rms + np.float32(frame.quantisation.step) if frame.quantisation.step else rms
             for rms in (self._pixel_noise, frame.pixel_noise)
         )
         frame.mesh.subtract(residual, sky_offsets(frame.mesh, residual, light, bad, noise))
@@ -115,28 +115,28 @@ class Background:
 
     def first_look(self, filtered: NDArray, residual: NDArray) -> None:
         """Estimate the noise before any source is fitted, by clipping and by counting peaks."""
-        noise = self._first = self._last = self._gauge.first(filtered)
+        noise = self._first = self._last = self._estimator.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
         y, x = np.divmod(peaks, filtered.shape[1])
         self.count_faint_stars(
             filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._countable
         )
         images = residual, np.zeros_like(residual), noise.map
-        self._set(self._gauge.without_stars(noise, images, self.faint_stars), noise.map)
+        self._set(self._estimator.without_stars(noise, images, self.faint_stars), noise.map)
 
     def measure_noise(
         self, filtered: NDArray, residual: NDArray, light: NDArray, sources: NDArray, sizes: NDArray
     ) -> None:
         """Measure the noise away from structure, and from the misfits of `sources` of `sizes`."""
         if self._last is None:
-            self._first = self._last = self._gauge.first(filtered)
+            self._first = self._last = self._estimator.first(filtered)
         assert self._first is not None
         assert self._last is not None
         if not self.frame.noisy:
             return
-        gauge, model, filter_ = self._gauge, self.model, self.filter
+        estimator, model, filter_ = self._estimator, self.model, self.filter
         # By a noise that they have not raised, or each rise would hide more of them.
-        first, trusted = self._first.map, (~gauge.unreliable).view(np.uint8)
+        first, trusted = self._first.map, (~estimator.unreliable).view(np.uint8)
         is_clear = np.ones(trusted.shape, np.uint8)
         rms = nearest(first, places_of(sources)) * np.float32(filter_.height_noise)
         _skip_misfits(is_clear, filtered, rms, sources, sizes)
@@ -150,13 +150,13 @@ class Background:
             trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
         # The skew of photons would pass for sources.
         skewness = model.skewness * model.polarity * filter_.skew_share
-        field = without_skew(gauge.field(filtered), self._last.map, skewness)
+        field = without_skew(estimator.field(filtered), self._last.map, skewness)
         weights = trusted, mirror_tail(field, self._last.map, trusted, filter_.fwhm)
-        noise = self._last = gauge.refine(self._last, field, weights)
+        noise = self._last = estimator.refine(self._last, field, weights)
         self._trusted = trusted
         self.count_faint_stars(filtered, sources)
         images = residual, light, self._quiet
-        self._set(gauge.without_stars(noise, images, self.faint_stars), noise.map)
+        self._set(estimator.without_stars(noise, images, self.faint_stars), noise.map)
         self.factor = _EVEN if local is None else local.noise_factor(noise.map)
         if local is not None:
             self.noise, self.confused = self.noise * self.factor, self.confused * self.factor
@@ -216,7 +216,7 @@ class Background:
         if counted.any():
             unfitted = self.frame.mesh.interpolate(UNABSORBED * self.filter.source_power * counted)
             noise = np.sqrt(np.maximum(noise**2, self.confused**2 - unfitted))
-        self._gauge.believe_errors(noise)
+        self._estimator.believe_errors(noise)
         return noise
 
     def pixel_noise_at(self, residual: NDArray, light: NDArray, places: NDArray) -> NDArray:

@@ -82,8 +82,8 @@ def first_noise(field: NDArray, skip: NDArray, cover: Cover) -> Noise:
     """Estimate the noise of a filtered image that still holds its sources."""
     frame, filter_ = cover.frame, cover.filter
     mesh = _mesh(frame, filter_)
-    grain = frame.grain.step * np.abs(filter_.kernel).max()
-    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.fwhm)), grain)
+    quantum = frame.quantisation.step * np.abs(filter_.kernel).max()
+    _, rms, count = mesh.clipped(field, skip, True, max(1, int(0.7 * filter_.fwhm)), quantum)
     known = (count >= 0.25 * count.max(initial=1)) & (rms > 0)
     if frame.scant:
         # One star can fill an island, but no noise gives an amplitude much more than a pixel.
@@ -106,30 +106,30 @@ def first_noise(field: NDArray, skip: NDArray, cover: Cover) -> Noise:
 
 
 def mirror_tail(field: NDArray, noise: NDArray, trusted: NDArray, fwhm: float) -> NDArray:
-    """Return each pixel's votes on the noise: none about high peaks and two about deep troughs.
+    """Return each pixel's weight in the noise: none about high peaks and two about deep troughs.
 
     Sources too faint to take out swell the upper tail alone. The lower tail stands in for it,
     which leaves the estimate unbiased for any symmetric noise.
     """
-    votes = np.ones(trusted.shape, np.uint8)
+    weights = np.ones(trusted.shape, np.uint8)
     extrema = find_extrema(field, noise, _TAIL_SIGMA, -_TAIL_SIGMA)
     y, x = np.divmod(extrema, field.shape[1])
     # A trough as deep as the peaks that are fitted must not raise its own noise, as they do not.
     is_mirror = (field.flat[extrema] < 0) & (field.flat[extrema] > -_FITTED * noise.flat[extrema])
     for chosen, value in ((is_mirror, 2), (~is_mirror, 0)):
-        paint_discs(votes, x[chosen], y[chosen], _TAIL_FWHM * fwhm, value)
-    return np.multiply(votes, trusted, out=votes)
+        paint_discs(weights, x[chosen], y[chosen], _TAIL_FWHM * fwhm, value)
+    return np.multiply(weights, trusted, out=weights)
 
 
 def refine_noise(
-    noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray], frame: Frame, filter_: Filter
+    noise: Noise, field: NDArray, weights: tuple[NDArray, NDArray], frame: Frame, filter_: Filter
 ) -> Noise:
     """Measure the noise again, in a filtered image from which the sources are gone.
 
-    `votes` are those of the pixels that can be trusted, before and after `mirror_tail`.
+    `weights` are those of the pixels that can be trusted, before and after `mirror_tail`.
     """
     mesh, level = noise.mesh, noise.level
-    (_, plain, weight), (_, square, count) = (mesh.capped(field, v, noise.map) for v in votes)
+    (_, plain, weight), (_, square, count) = (mesh.capped(field, v, noise.map) for v in weights)
     if not count.any():
         return noise
     both, lower = (

@@ -39,7 +39,7 @@ def pixel_skewness(frames: Sequence[Frame], spectrum: Spectrum) -> float:
     power = spectrum([np.pi / 2, np.pi])
     if power.max() > _FLAT * power.min():
         return 0.0
-    sums = [_moments(f.data, f.bad, f.pixel_noise, f.grain.step) for f in frames]
+    sums = [_moments(f.data, f.bad, f.pixel_noise, f.quantisation.step) for f in frames]
     count, second, third = np.sum(sums, axis=0)
     if not second > 0:
         return 0.0

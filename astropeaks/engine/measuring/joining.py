@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.measuring.readings import places_read
+from astropeaks.engine.measuring.measurements import measured_places
 from astropeaks.engine.rivals.blends import (
     LEAST_CREST,
     Points,
@@ -46,7 +46,7 @@ _BARELY = 5.0
 
 
 class Pieces(NamedTuple):
-    """Rows of the readings: pieces, the source of each, and the share with which it counts."""
+    """Rows of the measurements: pieces, the source of each, and the share with which it counts."""
 
     piece: NDArray
     source: NDArray
@@ -56,23 +56,25 @@ class Pieces(NamedTuple):
 NO_PIECES = Pieces(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
-def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
+def lose_pieces(fit: Fit, measurements: NDArray, snr: NDArray) -> Pieces:
     """Mark the peaks that are shoulders of brighter sources as lost, and join the fitted ones."""
-    is_source = (readings["subtracted"] != 0) & (snr > 0)
+    is_source = (measurements["subtracted"] != 0) & (snr > 0)
     judged, sources = (
-        np.flatnonzero((is_source | (snr > _LEAST_JUDGED)) & (readings["lost"] == 0)),
+        np.flatnonzero((is_source | (snr > _LEAST_JUDGED)) & (measurements["lost"] == 0)),
         np.flatnonzero(is_source),
     )
     if not fit.model.rivals or len(judged) < 2 or not len(sources):
         return NO_PIECES
-    amplitude = np.where(is_source, readings["subtracted"], readings["sign"] * readings["detector"])
-    every = Points(places_read(readings), amplitude, snr)
+    amplitude = np.where(
+        is_source, measurements["subtracted"], measurements["sign"] * measurements["detector"]
+    )
+    every = Points(measured_places(measurements), amplitude, snr)
     # The saturated stars follow the fitted ones, and are no pieces.
     judged = judged[(judged < len(fit.sources)) | ~is_source[judged]]
     peaks, points = (Points(*(part[rows] for part in every)) for rows in (judged, sources))
-    host, is_plateau, crest = _hosts(fit, peaks, points, readings["amplitude_cost"][judged])
-    readings["most_snr"][judged] = _BARELY * np.maximum(crest / LEAST_CREST, 1) ** 2
-    parent = np.full(len(readings), -1)
+    host, is_plateau, crest = _hosts(fit, peaks, points, measurements["amplitude_cost"][judged])
+    measurements["most_snr"][judged] = _BARELY * np.maximum(crest / LEAST_CREST, 1) ** 2
+    parent = np.full(len(measurements), -1)
     parent[judged] = host
     lost, root = (
         parent >= 0,
@@ -81,19 +83,19 @@ def lose_pieces(fit: Fit, readings: NDArray, snr: NDArray) -> Pieces:
     if lost[sources].any():
         chi2 = asymmetry(points, root, fit.filtered, fit.filter.source_hessian)
         evidence = piece_evidence(points, root, chi2, fit.filter.fwhm, fit.model.psf_error)
-        lost[sources], readings["evidence"][sources] = evidence > 0, np.maximum(evidence, 0)
+        lost[sources], measurements["evidence"][sources] = evidence > 0, np.maximum(evidence, 0)
         # A source that is there with the odds q has a mean flux of √q times its rms.
         shoulders = parent[sources] >= 0
-        readings["most_snr"][sources[shoulders]] = _BARELY * np.exp(-evidence[shoulders] / 4)
+        measurements["most_snr"][sources[shoulders]] = _BARELY * np.exp(-evidence[shoulders] / 4)
     pieces = _shares(
-        readings, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
+        measurements, sources[lost[sources]], sources[root[lost[sources]]], len(fit.sources)
     )
     lost[judged[is_plateau]] = True
-    readings["lost"][lost], readings["rival"][lost] = 1, BLEND
+    measurements["lost"][lost], measurements["rival"][lost] = 1, BLEND
     joined = Pieces(*(part[pieces.share > 0] for part in pieces))
     is_galaxy = np.bincount(joined.source, minlength=1)[joined.source] > 1
-    readings["rival"][joined.piece[is_galaxy]] = GALAXY
-    _join(fit, readings, joined)
+    measurements["rival"][joined.piece[is_galaxy]] = GALAXY
+    _join(fit, measurements, joined)
     return pieces
 
 
@@ -119,15 +121,15 @@ def _hosts(fit: Fit, peaks: Points, sources: Points, cost: NDArray) -> tuple[NDA
     return np.where(is_shoulder | lacks_crest, host, -1), is_plateau, crest
 
 
-def _shares(readings: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:
-    size = np.abs(readings["subtracted"])
+def _shares(measurements: NDArray, piece: NDArray, source: NDArray, n_fitted: int) -> Pieces:
+    size = np.abs(measurements["subtracted"])
     others = np.bincount(source, size[piece], len(size))[source]
     share = ramp(others / (others + size[source]), *_JOINED)
     is_point = source < n_fitted
     return Pieces(piece[is_point], source[is_point], share[is_point])
 
 
-def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
+def _join(fit: Fit, measurements: NDArray, pieces: Pieces) -> None:
     """Read each source with pieces at the summit of its filtered light, taken for Gaussians."""
     sources, group = np.unique(pieces.source, return_inverse=True)
     if not len(sources):
@@ -135,7 +137,9 @@ def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
     filter_, count = fit.filter, len(sources)
     members, group = np.r_[sources, pieces.piece], np.r_[np.arange(count), group]
     share = np.r_[np.ones(count), pieces.share]
-    size, x, y = (part[members] for part in (np.abs(readings["subtracted"]), *fit.sources[:, 1:].T))
+    size, x, y = (
+        part[members] for part in (np.abs(measurements["subtracted"]), *fit.sources[:, 1:].T)
+    )
     size, (xx, xy), (_, yy) = size * share, *filter_.source_hessian
 
     def total(values: NDArray) -> NDArray:
@@ -145,24 +149,24 @@ def _join(fit: Fit, readings: NDArray, pieces: Pieces) -> None:
     middle_x, middle_y = middle.real, middle.imag
     dx, dy = x - middle_x[group], y - middle_y[group]
     u, v = xx * dx + xy * dy, xy * dx + yy * dy
-    left = summits(fit.filtered, middle_x, middle_y, 0.0) * readings["sign"][sources, None]
+    left = summits(fit.filtered, middle_x, middle_y, 0.0) * measurements["sign"][sources, None]
     bends = (total(light * u * u), total(light * u * v), total(light * v * v))
     shape = _shape(filter_, total(light), left[:, 2], np.array(bends) + left[:, 5:].T)
     weight = np.zeros(count)
     weight[group[count:]] = pieces.share
     for name, value in {"x": middle_x, "y": middle_y, **shape}.items():
-        readings[name][sources] += weight * (value - readings[name][sources])
+        measurements[name][sources] += weight * (value - measurements[name][sources])
     # The pieces are no longer neighbours, which would make it uncertain.
     for name in ("detection_cost", "amplitude_cost", "x_cost", "y_cost"):
-        readings[name][sources] += weight * (
-            1 / readings["seen"][sources] - readings[name][sources]
+        measurements[name][sources] += weight * (
+            1 / measurements["seen"][sources] - measurements[name][sources]
         )
     for name in ("misfit", "rival_height", "rival_variance"):
-        readings[name][sources] *= 1 - weight
+        measurements[name][sources] *= 1 - weight
 
 
 def _shape(filter_: Filter, fitted: NDArray, left: NDArray, bends: NDArray) -> dict[str, NDArray]:
-    """Return the readings of a point of some height, plus a residual and second derivatives."""
+    """Return the measurements of a point of some height, plus a residual and second derivatives."""
     curvature, shear = filter_.curvature_and_shear(*bends)
     detector = fitted + filter_.height_weight * left + filter_.curvature_weight * curvature
     curvature += fitted * filter_.source_curvature

@@ -28,9 +28,9 @@ _FIELDS = [
 
 
 def photometry(
-    fit: Fit, white: NDArray, readings: NDArray, rows: NDArray, pieces: Pieces
+    fit: Fit, white: NDArray, measurements: NDArray, rows: NDArray, pieces: Pieces
 ) -> NDArray:
-    """Measure some `rows` of the readings, in which the fitted sources come first."""
+    """Measure some `rows` of the measurements, in which the fitted sources come first."""
     pieces = Pieces(*(part[pieces.share > 0] for part in pieces))
     radii = fit.model.aperture_radii
     half = int(max([_SHAPE_REACH * fit.model.profile.widths[0], *radii])) + 1
@@ -40,16 +40,18 @@ def photometry(
     def measure(part: slice) -> None:
         for start in range(part.start, part.stop, step):
             chunk = slice(start, min(start + step, part.stop))
-            models = _models(fit, readings, rows[chunk], pieces)
-            _measure(fit, white, readings.take(rows[chunk]), models, half, out[chunk])
+            models = _models(fit, measurements, rows[chunk], pieces)
+            _measure(fit, white, measurements.take(rows[chunk]), models, half, out[chunk])
 
     in_ranges(measure, len(rows), 2 * (2 * half + 1) ** 2)
     return out.view([*_FIELDS, ("apertures", "f8", (len(radii),))])[:, 0]
 
 
-def _models(fit: Fit, readings: NDArray, rows: NDArray, pieces: Pieces) -> tuple[NDArray, NDArray]:
+def _models(
+    fit: Fit, measurements: NDArray, rows: NDArray, pieces: Pieces
+) -> tuple[NDArray, NDArray]:
     """Return the sources that are subtracted for some rising rows, and the place of each's row."""
-    subtracted = np.flatnonzero(readings["subtracted"][rows] != 0)
+    subtracted = np.flatnonzero(measurements["subtracted"][rows] != 0)
     joined = np.flatnonzero((pieces.source >= rows[0]) & (pieces.source <= rows[-1]))
     planes = np.searchsorted(rows, pieces.source[joined])
     joined, planes = (part[rows[planes] == pieces.source[joined]] for part in (joined, planes))
@@ -93,8 +95,8 @@ def _measure(
         shares = aperture_shares(peaks["x"], peaks["y"], radius, half)
         out[:, n] = peaks["sign"] * np.einsum("nij,nij->n", shares, own)
     reach = 0.8 * (int(_SHAPE_REACH * fit.model.profile.widths[0]) + 1)
-    spots = match_ellipses(own[clear], x[clear], y[clear], (fwhm / FWHM_PER_SIGMA) ** 2, reach)
-    out[clear, 4:7] = np.where(spots[:, 2:3] != 0, spots[:, 3:], np.nan)
+    ellipses = match_ellipses(own[clear], x[clear], y[clear], (fwhm / FWHM_PER_SIGMA) ** 2, reach)
+    out[clear, 4:7] = np.where(ellipses[:, 2:3] != 0, ellipses[:, 3:], np.nan)
 
 
 @compiled

@@ -41,15 +41,17 @@ def find_craters(data: NDArray, noise: float, fwhm: float) -> NDArray:
     order = np.argsort(5 * far[:, 2] - near[:, 1], kind="stable")
     y, x = np.divmod(seeds[order[:_MOST_TRIED]], columns)
     variance = (2 * _LEAST * fwhm / FWHM_PER_SIGMA) ** 2
-    spots = match_ellipses(
+    ellipses = match_ellipses(
         data, (x + 0.5) * side - 0.5, (y + 0.5) * side - 0.5, variance, _MOST * fwhm
     )
-    spots = spots[(spots[:, 2] > 0) & (spots[:, 3] + spots[:, 5] > variance)]
-    values = sample(data, spots[:, 0] + 1j * spots[:, 1], fwhm, np.outer(_RADII, _CIRCLE).ravel())
-    circles = np.sort(values.reshape(len(spots), len(_RADII), len(_CIRCLE)))[..., [4, 8, 11]]
+    ellipses = ellipses[(ellipses[:, 2] > 0) & (ellipses[:, 3] + ellipses[:, 5] > variance)]
+    values = sample(
+        data, ellipses[:, 0] + 1j * ellipses[:, 1], fwhm, np.outer(_RADII, _CIRCLE).ravel()
+    )
+    circles = np.sort(values.reshape(len(ellipses), len(_RADII), len(_CIRCLE)))[..., [4, 8, 11]]
     discs = [
-        (*spot[:2], *disc)
-        for spot, c in zip(spots, circles, strict=True)
+        (*ellipse[:2], *disc)
+        for ellipse, c in zip(ellipses, circles, strict=True)
         if (disc := _disc(c, highest))
     ]
     return _distinct(np.reshape(discs, (-1, 4)) * [1, 1, fwhm, 1])

@@ -9,8 +9,8 @@ from scipy import fft, ndimage
 
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
-from astropeaks.engine.prepare.grain import Grain, grain_of
 from astropeaks.engine.prepare.islands import find_islands, level_islands
+from astropeaks.engine.prepare.quantisation import Quantisation, quantisation_of
 from astropeaks.engine.prepare.rim import rim_factor
 from astropeaks.engine.prepare.saturation import Tops, find_tops
 from astropeaks.engine.prepare.steps import remove_steps
@@ -92,7 +92,7 @@ class Frame:
     pixel_noise: NDArray  # an upper estimate for each pixel, safe beside a step in the noise
     floor: float  # the least noise that can be told from rounding
     noisy: bool
-    grain: Grain  # in units of `scale`
+    quantisation: Quantisation  # in units of `scale`
     scant: bool  # whether the good pixels are only islands, which a star may fill
     tops: Tops | None  # the saturated stars, whose pixels are not yet bad
     origin: tuple[int, int]  # the row and column, in the whole image, of the padded arrays' first
@@ -152,8 +152,8 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
         blank(data, bad)
     unlevelled = data.copy() if model.artefacts else data
     # Resampling leaves no steps.
-    grain = grain_of(data, bad) if model.artefacts else Grain()
-    flat = artefacts.flat_regions(data, bad, grain.flat_width)
+    quantisation = quantisation_of(data, bad) if model.artefacts else Quantisation()
+    flat = artefacts.flat_regions(data, bad, quantisation.flat_width)
     if model.artefacts and model.rivals and flat is None:
         remove_steps(data[inner], bad[inner])
     cell = max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
@@ -161,10 +161,10 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     islands = find_islands(bad, mesh, cell) if flat is None else []
     if islands:
         count, noisy = mesh.clipped(data, bad)[2], True
-        rms = level_islands(data, islands, mesh, model.profile.fwhm, grain.step)
+        rms = level_islands(data, islands, mesh, model.profile.fwhm, quantisation.step)
     else:
-        noisy = _level(data, bad, flat, mesh, noisy or grain.step > 0)
-        rms, count = _subtract_sky(data, bad, None if noisy else flat, mesh, grain)
+        noisy = _level(data, bad, flat, mesh, noisy or quantisation.step > 0)
+        rms, count = _subtract_sky(data, bad, None if noisy else flat, mesh, quantisation)
     blank(data, bad)
 
     error = None
@@ -174,10 +174,10 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
             np.where(bad[inner], 0, image.error) / np.float64(scale), _LARGEST
         )
     highest = max(float(data.max()), -float(data.min()), _PRECISION)
-    noisy = noisy and bool(grain.step or np.median(rms) > _LEAST_NOISE * highest)
+    noisy = noisy and bool(quantisation.step or np.median(rms) > _LEAST_NOISE * highest)
     least = highest * (_LEAST_NOISE if noisy else _PRECISION)
-    floor = max(least, grain.least_noise(model.profile.area))
-    rms = np.maximum(rms * noisy, floor if grain.step else 0.0)
+    floor = max(least, quantisation.least_noise(model.profile.area))
+    rms = np.maximum(rms * noisy, floor if quantisation.step else 0.0)
     local = np.maximum(median_filter(rms), floor)
     noise = mesh.interpolate(ndimage.maximum_filter(local, 3))
     tops, typical = None, float(np.median(local))
@@ -191,15 +191,15 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     origin = image.origin[0] - pad, image.origin[1] - pad
     cells = mesh, rms, count / mesh.cell_area
     first = data, bad, error, image.error is not None, pad, shape, inner, scale
-    frame = Frame(*first, *cells, noise, floor, noisy, grain, bool(islands), tops, origin)
+    frame = Frame(*first, *cells, noise, floor, noisy, quantisation, bool(islands), tops, origin)
     return frame.with_core(image.core)
 
 
 def _subtract_sky(
-    data: NDArray, bad: NDArray, empty: NDArray | None, mesh: Mesh, grain: Grain
+    data: NDArray, bad: NDArray, empty: NDArray | None, mesh: Mesh, quantisation: Quantisation
 ) -> tuple[NDArray, NDArray]:
     """Subtract the sky, which is `empty` if that is given; return each cell's rms and count."""
-    sky, rms, count = mesh.clipped(data, bad, grain=grain.step)
+    sky, rms, count = mesh.clipped(data, bad, quantum=quantisation.step)
     known = count >= 0.25 * count.max(initial=1)
     if empty is None:
         mesh.subtract(data, without_outliers(fill_gaps(sky, known)))

@@ -69,10 +69,10 @@ def _read(values: NDArray, good: NDArray, fwhm: float, step: float) -> tuple[flo
     """Return the sky and the rms of one island."""
     whole = Mesh(np.array([0, len(good)]), np.array([0, good.shape[1]]), good.shape)
     values = np.ascontiguousarray(values)
-    sky, rms, _ = whole.clipped(values, ~good, grain=step).ravel()
+    sky, rms, _ = whole.clipped(values, ~good, quantum=step).ravel()
     width, others = max(2, min(good.shape) // 10), []
     inside = ndimage.minimum_filter(good, 2 * width + 1, mode="constant")
-    rim_sky, rim_rms, count = whole.clipped(values, inside | ~good, grain=step).ravel()
+    rim_sky, rim_rms, count = whole.clipped(values, inside | ~good, quantum=step).ravel()
     if count >= _LEAST_RIM and rim_rms > 0:
         others.append((rim_rms, rim_sky))
     if np.count_nonzero(good) < (_TIGHT * fwhm) ** 2 and rms > 0:

@@ -250,7 +250,11 @@ def _centred(data: NDArray, discs: NDArray, profile: Profile) -> tuple[NDArray, 
     """Return the discs' x, y and radius, with the small ones moved to the middle of their light."""
     x, y, radius = discs[:, :3].T.copy()
     small = np.flatnonzero(radius < _SMALL * profile.fwhm)
-    spots = match_ellipses(data, x[small], y[small], radius[small] ** 2 + 1, 2 * profile.widths[0])
-    found = (spots[:, 2] > 0) & (np.hypot(spots[:, 0] - x[small], spots[:, 1] - y[small]) < 1)
-    x[small[found]], y[small[found]] = spots[found, :2].T
+    ellipses = match_ellipses(
+        data, x[small], y[small], radius[small] ** 2 + 1, 2 * profile.widths[0]
+    )
+    found = (ellipses[:, 2] > 0) & (
+        np.hypot(ellipses[:, 0] - x[small], ellipses[:, 1] - y[small]) < 1
+    )
+    x[small[found]], y[small[found]] = ellipses[found, :2].T
     return x, y, radius

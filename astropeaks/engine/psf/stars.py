@@ -165,8 +165,8 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
     )
     mine, others = (np.einsum("nij,nij->n", own, part) for part in (own, np.abs(light - own)))
     x, y = stamp_positions(sources[:, 1], sources[:, 2], half)
-    spots = match_ellipses(own + left, x, y, (profile.fwhm / FWHM_PER_SIGMA) ** 2, 0.9 * half)
-    stars = _new(spots, index)
+    ellipses = match_ellipses(own + left, x, y, (profile.fwhm / FWHM_PER_SIGMA) ** 2, 0.9 * half)
+    stars = _new(ellipses, index)
     stars["peak"], stars["x"], stars["y"] = sources.T
     stars["snr"], stars["entry"], stars["noise"] = (
         snr[entries],
@@ -174,7 +174,7 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
         noise[entries] / fit.filter.gain,
     )
     stars["weight"] = linear[entries] * (1 - ramp(others / (mine + others), *_FOREIGN))
-    return _placed(stars[spots[:, 2] != 0], fit.frame, fit.bad)
+    return _placed(stars[ellipses[:, 2] != 0], fit.frame, fit.bad)
 
 
 def _linearity(peaks: NDArray, frame: Frame) -> NDArray:

@@ -60,10 +60,10 @@ def pixels_of_tracks(image: NDArray, middles: NDArray, lines: NDArray) -> NDArra
     ridge = nearest(image, places) @ [-0.75, -0.75, 1, 1, 1, -0.75, -0.75]
     height = ridge[:, _LONGEST - 2 : _LONGEST + 3].mean(axis=1, keepdims=True)
     # The track goes on, past gaps and stars, as far as it is more often there than not.
-    votes = np.clip(ridge / np.where(height == 0, 1, height) - 0.4, -0.6, 0.6)
+    presence = np.clip(ridge / np.where(height == 0, 1, height) - 0.4, -0.6, 0.6)
     ahead, behind = (
         np.cumsum(part, axis=1).argmax(axis=1)[:, None] + 2
-        for part in (votes[:, _LONGEST + 1 :], votes[:, _LONGEST - 1 :: -1])
+        for part in (presence[:, _LONGEST + 1 :], presence[:, _LONGEST - 1 :: -1])
     )
     halves = np.arange(-2 * _LONGEST - 2, 2 * _LONGEST + 3) / 2
     places = (start + along * halves)[..., None] + 1j * along[..., None] * np.arange(-1, 2)

@@ -14,7 +14,7 @@ from astropeaks.numerics.neighbours import pairs_within
 from astropeaks.numerics.stamps import paint_discs
 
 # Positions are pixels of the padded arrays. Heights and shapes are times `sign`.
-READING = np.dtype(
+MEASUREMENT = np.dtype(
     [
         (name, "f8")
         for name in (
@@ -43,51 +43,54 @@ _OWN_GROUND = 0.9
 _LEASH = 0.3
 
 
-def places_read(readings: NDArray) -> NDArray:
-    """Return the positions of readings as x + iy."""
-    return readings["x"] + 1j * readings["y"]
+def measured_places(measurements: NDArray) -> NDArray:
+    """Return the positions of measurements as x + iy."""
+    return measurements["x"] + 1j * measurements["y"]
 
 
-def as_sources(readings: NDArray) -> NDArray:
-    """Return readings as a list of signed amplitudes, x and y."""
-    return np.column_stack([readings["sign"] * readings["detector"], readings["x"], readings["y"]])
+def as_sources(measurements: NDArray) -> NDArray:
+    """Return measurements as a list of signed amplitudes, x and y."""
+    return np.column_stack(
+        [measurements["sign"] * measurements["detector"], measurements["x"], measurements["y"]]
+    )
 
 
-def read_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
+def measure_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
     """Measure each fitted point in the filtered residual, with itself put back.
 
     The first `n_held` are measured where they stand, and the rest at their summits.
     """
-    sources, readings = fit.sources, _new(fit.sources)
-    readings["subtracted"] = sources[:, 0]
+    sources, measurements = fit.sources, _new(fit.sources)
+    measurements["subtracted"] = sources[:, 0]
     if not len(sources):
-        return readings
+        return measurements
     held = np.arange(len(sources)) < n_held
     normal = normal_equations(fit.pixels(white), fit.template, sources, held)
     covariance = normal.covariance()
     own, seen = np.einsum("npp->np", normal.blocks.diagonal), np.maximum(normal.coverage, 1e-6)
     costs = np.maximum(np.einsum("npp->np", covariance) * own / seen, 1.0)
-    readings["amplitude_cost"], readings["x_cost"], readings["y_cost"] = costs.T
-    readings["detection_cost"] = normal.detection_variance(covariance) * own[:, 0] / seen[:, 0]
-    readings["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
+    measurements["amplitude_cost"], measurements["x_cost"], measurements["y_cost"] = costs.T
+    measurements["detection_cost"] = normal.detection_variance(covariance) * own[:, 0] / seen[:, 0]
+    measurements["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
     if fit.model.variation is None:
-        readings["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))
+        measurements["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))
     own_light = fit.template.stamps(sources, 0)[:, 0, 0]
-    _add_photons(fit, readings, own_light)
+    _add_photons(fit, measurements, own_light)
     # The filter is exact for the background, and the fit for neighbours, gaps and photons. Each has
     # the weight of the share of the variance that it knows best.
     quiet = nearest(fit.background.noise, places_of(sources)).astype(float) ** 2
     share = quiet / (quiet + fit.photons * np.maximum(own_light, 0) / 2) / costs[:, 0]
     left = (
-        summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:] * readings["sign"][:, None]
+        summits(fit.filtered, sources[:, 1], sources[:, 2], 0.0)[:, 2:]
+        * measurements["sign"][:, None]
     )
     left[held, 1:3] = 0
-    _climb(readings, np.abs(sources[:, 0]) * response, left, share, fit.filter)
-    return readings
+    _climb(measurements, np.abs(sources[:, 0]) * response, left, share, fit.filter)
+    return measurements
 
 
 def _climb(
-    readings: NDArray, height: NDArray, left: NDArray, share: NDArray, filter_: Filter
+    measurements: NDArray, height: NDArray, left: NDArray, share: NDArray, filter_: Filter
 ) -> None:
     """Move sources towards their summits; `left` is the residual's value and five derivatives."""
     (f, fx, fy, fxx, fxy, fyy), ((xx, xy), (_, yy)) = left.T, filter_.source_hessian
@@ -99,28 +102,28 @@ def _climb(
     shift = ((yy * fx - xy * fy) + 1j * (xx * fy - xy * fx)) / (xx * yy - xy**2)
     leash = max(1.0, _LEASH * filter_.fwhm)
     shift *= share * leash / np.maximum(np.abs(shift), leash)
-    readings["x"] += shift.real
-    readings["y"] += shift.imag
-    curvature, readings["shear"] = filter_.curvature_and_shear(fxx, fxy, fyy)
+    measurements["x"] += shift.real
+    measurements["y"] += shift.imag
+    curvature, measurements["shear"] = filter_.curvature_and_shear(fxx, fxy, fyy)
     rise = share * f + (fx * shift.real + fy * shift.imag) / 2
-    readings["height"], readings["curvature"] = (
+    measurements["height"], measurements["curvature"] = (
         height + rise,
         height * filter_.source_curvature + curvature,
     )
-    readings["detector"] = (
+    measurements["detector"] = (
         height + filter_.height_weight * rise + filter_.curvature_weight * share * curvature
     )
 
 
-def read_unfitted(fit: Fit, peaks: NDArray) -> NDArray:
+def measure_unfitted(fit: Fit, peaks: NDArray) -> NDArray:
     """Describe saturated stars or cosmic rays, of which only the amplitude is known."""
-    readings = _new(peaks)
-    readings["height"] = readings["detector"] = np.abs(peaks[:, 0])
-    readings["curvature"] = readings["height"] * fit.filter.source_curvature
-    return readings
+    measurements = _new(peaks)
+    measurements["height"] = measurements["detector"] = np.abs(peaks[:, 0])
+    measurements["curvature"] = measurements["height"] * fit.filter.source_curvature
+    return measurements
 
 
-def read_residual(fit: Fit, floor: float, sign: float) -> NDArray:
+def measure_residual(fit: Fit, floor: float, sign: float) -> NDArray:
     """Measure the residual's maxima, or with `sign` -1 its minima, that may reach an S/N."""
     filtered = fit.filtered if sign > 0 else -fit.filtered
     seeds = find_extrema(filtered, fit.background.noise, fit.filter.seed_level(floor), -np.inf)
@@ -132,14 +135,14 @@ def read_residual(fit: Fit, floor: float, sign: float) -> NDArray:
     shapes = summits(filtered, *np.divmod(seeds, filtered.shape[1])[::-1], 1.5)
     # Two pixels on a ridge may lead to one summit.
     pixels = np.rint(shapes[:, 1]) * filtered.shape[1] + np.rint(shapes[:, 0])
-    readings = _read(fit, shapes[np.unique(pixels, return_index=True)[1]], sign)
-    noise = nearest(fit.background.noise, readings["x"] + 1j * readings["y"])
-    return readings.compress(
-        readings["detector"] * np.sqrt(readings["seen"]) >= min(floor, 1e30) * noise
+    measurements = _read(fit, shapes[np.unique(pixels, return_index=True)[1]], sign)
+    noise = nearest(fit.background.noise, measurements["x"] + 1j * measurements["y"])
+    return measurements.compress(
+        measurements["detector"] * np.sqrt(measurements["seen"]) >= min(floor, 1e30) * noise
     )
 
 
-def read_structure(fit: Fit, floor: float, sign: float) -> NDArray:
+def measure_structure(fit: Fit, floor: float, sign: float) -> NDArray:
     """Measure the peaks that the filter alone would find, and that the local weights take away."""
     plain, quiet = sign * fit.plain, fit.background.noise / fit.background.factor
     seeds = find_extrema(plain, quiet, floor, -np.inf)
@@ -149,40 +152,44 @@ def read_structure(fit: Fit, floor: float, sign: float) -> NDArray:
     return _read(fit, summits(plain, x[is_gone], y[is_gone], 1.0), sign)
 
 
-def read_pixels(fit: Fit, columns: NDArray, rows: NDArray) -> NDArray:
+def measure_pixels(fit: Fit, columns: NDArray, rows: NDArray) -> NDArray:
     """Measure the residual at pixels of the padded arrays, peaks or not."""
     return _read(fit, summits(fit.filtered, columns, rows, 0.0), 1.0)
 
 
 def _read(fit: Fit, shapes: NDArray, sign: float) -> NDArray:
     filter_, peaks = fit.filter, np.column_stack([np.full(len(shapes), sign), shapes[:, :2]])
-    readings, seen = _new(peaks), coverage(fit, peaks)
-    readings["seen"] = seen
+    measurements, seen = _new(peaks), coverage(fit, peaks)
+    measurements["seen"] = seen
     for name in ("detection_cost", "amplitude_cost", "x_cost", "y_cost"):
-        readings[name] = 1 / np.maximum(seen, 1e-6)
-    curvature, readings["shear"] = filter_.curvature_and_shear(*shapes[:, 5:].T)
+        measurements[name] = 1 / np.maximum(seen, 1e-6)
+    curvature, measurements["shear"] = filter_.curvature_and_shear(*shapes[:, 5:].T)
     # A gap takes some of the amplitude, and less if it is filled with background. Making good the
     # root leaves a peak the S/N that it would have far from it, where the noise is no smaller.
     kept = np.maximum(seen, 0.1) ** (1.0 if filter_.spectrum.is_white else 0.5)
-    readings["height"], readings["curvature"] = shapes[:, 2] / kept, curvature / kept
-    readings["detector"] = (
-        filter_.height_weight * readings["height"]
-        + filter_.curvature_weight * readings["curvature"]
+    measurements["height"], measurements["curvature"] = shapes[:, 2] / kept, curvature / kept
+    measurements["detector"] = (
+        filter_.height_weight * measurements["height"]
+        + filter_.curvature_weight * measurements["curvature"]
     )
-    _add_photons(fit, readings, 0.0)
-    return readings
+    _add_photons(fit, measurements, 0.0)
+    return measurements
 
 
-def _add_photons(fit: Fit, readings: NDArray, own: NDArray | float) -> None:
+def _add_photons(fit: Fit, measurements: NDArray, own: NDArray | float) -> None:
     if fit.photons:
-        from_all = nearest(fit.light, readings["x"] + 1j * readings["y"])
-        readings["photons"] = fit.photons * np.maximum(from_all - own, 0)
+        from_all = nearest(fit.light, measurements["x"] + 1j * measurements["y"])
+        measurements["photons"] = fit.photons * np.maximum(from_all - own, 0)
 
 
 def _new(peaks: NDArray) -> NDArray:
-    readings = np.zeros(len(peaks), READING)
-    readings["sign"], readings["x"], readings["y"] = np.sign(peaks[:, 0]), peaks[:, 1], peaks[:, 2]
+    measurements = np.zeros(len(peaks), MEASUREMENT)
+    measurements["sign"], measurements["x"], measurements["y"] = (
+        np.sign(peaks[:, 0]),
+        peaks[:, 1],
+        peaks[:, 2],
+    )
     for name in ("gain", "seen", "detection_cost", "amplitude_cost", "x_cost", "y_cost"):
-        readings[name] = 1.0
-    readings["most_snr"] = np.inf
-    return readings
+        measurements[name] = 1.0
+    measurements["most_snr"] = np.inf
+    return measurements

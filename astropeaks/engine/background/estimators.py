@@ -32,7 +32,7 @@ _ABSORBED = 0.1
 Images = tuple[NDArray, NDArray, NDArray]
 
 
-class Gauge:
+class NoiseEstimator:
     """The noise as an error map states it, or as rounding sets it where there is none."""
 
     def __init__(self, cover: Cover, unreliable: NDArray) -> None:
@@ -47,7 +47,7 @@ class Gauge:
         """Return the image whose rms is the noise of an amplitude."""
         return detector_field(filtered, self.filter)
 
-    def refine(self, noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+    def refine(self, noise: Noise, field: NDArray, weights: tuple[NDArray, NDArray]) -> Noise:
         """Return the noise, given the `field` of an image whose sources are taken out."""
         return noise
 
@@ -59,7 +59,7 @@ class Gauge:
         """Raise the noise to an error map that knows better."""
 
 
-class MeasuringGauge(Gauge):
+class FilteredEstimator(NoiseEstimator):
     """The noise as the filtered image shows it."""
 
     def __init__(self, cover: Cover, unreliable: NDArray, absolute_errors: bool) -> None:
@@ -70,9 +70,9 @@ class MeasuringGauge(Gauge):
         """Return the noise of a filtered image that may still hold its sources."""
         return first_noise(self.field(filtered), self.unreliable, self.cover)
 
-    def refine(self, noise: Noise, field: NDArray, votes: tuple[NDArray, NDArray]) -> Noise:
+    def refine(self, noise: Noise, field: NDArray, weights: tuple[NDArray, NDArray]) -> Noise:
         """Measure the noise again."""
-        return refine_noise(noise, field, votes, self.frame, self.filter)
+        return refine_noise(noise, field, weights, self.frame, self.filter)
 
     def without_stars(self, noise: Noise, images: Images, stars: Stars) -> NDArray:
         """Return a map of the noise without the stars too faint to fit."""
@@ -92,7 +92,7 @@ class MeasuringGauge(Gauge):
             np.copyto(noise, claimed, where=claimed > np.float32(_CLEAR_EXCESS) * noise)
 
 
-class RiddledGauge(MeasuringGauge):
+class RiddledEstimator(FilteredEstimator):
     """For white noise with gaps so many that no part of it is clear of them."""
 
     def field(self, filtered: NDArray) -> NDArray:
@@ -100,15 +100,15 @@ class RiddledGauge(MeasuringGauge):
         return super().field(filtered * self.cover.gap_gain)
 
 
-def gauge_for(frame: Frame, model: Model, filter_: Filter) -> Gauge:
+def estimator_for(frame: Frame, model: Model, filter_: Filter) -> NoiseEstimator:
     """Choose how the noise of a frame is to be known."""
     cover, near_gaps = Cover(frame, filter_), _near_gaps(frame, model)
     riddled = np.count_nonzero(~near_gaps) <= 0.3 * np.count_nonzero(~frame.bad)
     unreliable = frame.bad if riddled else near_gaps
     absolute_errors = frame.has_errors and not model.relative_error
     if not frame.noisy or (absolute_errors and model.spectrum is not None):
-        return Gauge(cover, unreliable)
-    kind = RiddledGauge if riddled and filter_.spectrum.is_white else MeasuringGauge
+        return NoiseEstimator(cover, unreliable)
+    kind = RiddledEstimator if riddled and filter_.spectrum.is_white else FilteredEstimator
     return kind(cover, unreliable, absolute_errors)
 
 

@@ -25,7 +25,7 @@ _EXACT_SHARE, _LEVEL_SHARE, _LEAST_JUMPS = 0.01, 0.08, 20
 _UNDONE = 0.25
 
 
-class Grain(NamedTuple):
+class Quantisation(NamedTuple):
     """How coarse the values of an image are; by default, not at all."""
 
     step: float = 0.0
@@ -42,8 +42,8 @@ class Grain(NamedTuple):
         return int(max(np.sqrt(20 * self.run), 4 * self.run * self.terraced, 5)) | 1
 
 
-def grain_of(data: NDArray, bad: NDArray) -> Grain:
-    """Measure the grain of a prepared image."""
+def quantisation_of(data: NDArray, bad: NDArray) -> Quantisation:
+    """Measure the quantisation of a prepared image."""
     pixels, skip = _sample_rows(data), _sample_rows(bad)
     a, b, c, d = (pixels[:, k : k - 3 or None] for k in range(4))
     is_good = ~(skip[:, :-3] | skip[:, 1:-2] | skip[:, 2:-1] | skip[:, 3:])
@@ -56,10 +56,10 @@ def grain_of(data: NDArray, bad: NDArray) -> Grain:
     exact, undone = np.count_nonzero(is_jump & (a == b)), np.count_nonzero(is_jump & returns)
     is_common = exact >= _EXACT_SHARE * changes or len(jumps) >= _LEVEL_SHARE * changes
     if len(jumps) < _LEAST_JUMPS or not is_common:
-        return Grain()
+        return Quantisation()
     runs = _runs(is_good & ~is_change, is_change)
     step, run = np.sort(jumps)[len(jumps) // 10], np.sort(runs)[len(runs) * 9 // 10]
-    return Grain(float(step), float(run), bool(undone < _UNDONE * len(jumps)))
+    return Quantisation(float(step), float(run), bool(undone < _UNDONE * len(jumps)))
 
 
 def _sample_rows(image: NDArray) -> NDArray:
