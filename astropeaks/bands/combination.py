@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.bands.covariance import at_one_correlation, cross_spectra, of_white_noise
+from astropeaks.bands.covariance import (
+    at_one_correlation,
+    corrected_spectrum,
+    cross_spectra,
+    of_white_noise,
+    window_for,
+)
 from astropeaks.bands.fourier import grid_for
 from astropeaks.bands.gaps import most_probable
 from astropeaks.bands.outliers import BrightSources
@@ -16,6 +22,8 @@ from astropeaks.bands.views import View
 from astropeaks.bands.weights import Mixer, Weights
 from astropeaks.engine import Box, smooth_fill
 from astropeaks.filters.profiles import Profile
+from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.regions import widen
 from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
@@ -61,6 +69,9 @@ class Combination:
             self._take_out(self.bright.refitted(self.mixer, self._quiet))
             if any(np.any(view.sources["snr"] > _CLEAR) for view in views):
                 self.mixer = self._measured(self._quiet)
+        if self.mixer.cancels and not views[0].calibration.model.artefacts:
+            # A resampled pixel on a gap's rim is a mean over one side only, which does not cancel.
+            self.gaps = widen(self.gaps, 1)
         unknown = np.ones(self.grid.padded, bool)
         unknown[self.grid.inner] = self.gaps
         if self.mixer.cancels and _is_near(unknown, core, round(_REACH * self.grid.fwhm)):
@@ -134,6 +145,12 @@ class Combination:
         """Return a combined image without the sources that any one band shows."""
         data = self.grid.image(np.sum(combined.weights.modes * self._quiet, axis=0))
         return np.where(np.isnan(combined.data), np.nan, data)
+
+    def spectrum(self, combined: Combined, fwhm: float) -> Spectrum:
+        """Return the spectrum of that background, out to the largest scales of the part."""
+        modes = np.sum(combined.weights.modes * self._quiet, axis=0)
+        window = window_for(self.views, np.isnan(combined.data))
+        return corrected_spectrum(self.grid, modes, window, combined.weights.spectrum, fwhm)
 
     def extended_sums(
         self, band: int, modes: NDArray, transform: NDArray, places: NDArray

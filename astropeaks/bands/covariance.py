@@ -6,13 +6,19 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
+from scipy.interpolate import make_interp_spline
 
 from astropeaks.bands.fourier import Grid
 from astropeaks.bands.views import View
+from astropeaks.engine import SOURCE_LEVEL
+from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.regions import widen
 
 # Weights that are fitted to N modes take (bands - 1) / N of a source's flux. A bin has at least
 # this many for each band but one, and is at least this share of its wavenumber wide.
 _MODES_PER_BAND, _LEAST_WIDTH = 120.0, 0.06
+# One image has no weights to err, and its bins need only so many.
+_MODES_ALONE = 40.0
 # Loudness is judged in cells of this many FWHM, and counts against a cell from this variance.
 _CELL_FWHM, _LOUD = 2.0, 2.5
 # Resampling and the beams' errors leave about this share of a band's power that no other band
@@ -34,7 +40,7 @@ _HALF_HEIGHT = 2.77  # the wavenumber times the FWHM at which a Gaussian's trans
 
 def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArray) -> NDArray:
     """Return the covariance [ring, band, band] of the bands' modes, ready to be inverted."""
-    window = _window(views, gaps)
+    window = window_for(views, gaps)
     power = window * window
     effective = float(power.sum(dtype=float)) ** 2 / max(float((power**2).sum(dtype=float)), 1e-30)
     fwhm = max(view.profile.fwhm for view in views)
@@ -47,7 +53,8 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
         fft.rfft2(grid.image(band * grid.spread(1 / trend)) * window, grid.padded)
         for band, trend in zip(modes, trends.T, strict=True)
     ]
-    bins = _bins(grid, effective / np.prod(grid.padded), len(views))
+    needed = _MODES_PER_BAND * max(len(views) - 1, 1)
+    bins = _bins(grid, effective / np.prod(grid.padded), needed)
     count = np.bincount(bins, grid.ring_modes)
     centres = np.bincount(bins, grid.ring_modes * grid.ring_q) / count
     spectra = np.empty((len(trends), len(views), len(views)))
@@ -57,6 +64,49 @@ def cross_spectra(grid: Grid, views: Sequence[View], modes: NDArray, gaps: NDArr
     spectra *= trends[:, :, None] * trends[:, None] / power.sum(dtype=float)
     _refuse_copies(spectra[grid.ring_q < _PASSBAND / fwhm])
     return _guarded(spectra, grid.ring_q, views)
+
+
+def corrected_spectrum(
+    grid: Grid, modes: NDArray, window: NDArray, predicted: Spectrum, fwhm: float
+) -> Spectrum:
+    """Return the spectrum of one image's modes, away from its sources of about that width.
+
+    The cross-spectra take every band's sky to rise towards large scales. Where the weights cancel
+    that sky, only the combined image can show how little of it is left.
+    """
+    q = np.maximum(grid.ring_q, grid.ring_q[2])
+    power = predicted(q)
+    for turn in range(3):
+        whitened = grid.image(modes * grid.spread(np.sqrt(power.max() / power)))
+        own = window * _clear_of_sources(whitened, window, fwhm) if turn else window
+        if not np.any(seen := whitened * own):
+            return predicted
+        square = (own * own).astype(float)
+        independent = square.sum() ** 2 / np.sum(square**2) / np.prod(grid.padded)
+        bins = _bins(grid, independent, _MODES_ALONE)
+        count, centres, total = (
+            np.bincount(bins, weights)
+            for weights in (
+                grid.ring_modes,
+                grid.ring_modes * np.log(q),
+                grid.in_rings(np.abs(fft.rfft2(seen, grid.padded)) ** 2),
+            )
+        )
+        line = make_interp_spline(centres / count, np.log(total / count), min(len(count) - 1, 1))
+        power = power * np.exp(line(np.log(q)))
+        # On scales beyond those that were measured, no sky falls off again.
+        power = np.where(bins == 0, np.maximum(power, power[bins == 0][-1]), power)
+    used = (grid.ring_modes > 0) & (grid.ring_q >= grid.ring_q[2])
+    return Spectrum(q[used], power[used] / power.max())
+
+
+def _clear_of_sources(whitened: NDArray, window: NDArray, fwhm: float) -> NDArray:
+    """Return weights that fall smoothly to 0 about what stands out of a whitened image."""
+    side = 2 * round(fwhm / 2) + 1
+    height = np.abs(ndimage.uniform_filter(whitened, side))
+    rms = np.median(height[window > 0.5 * window.max()]) / 0.6745
+    near = widen(height > SOURCE_LEVEL * rms, 2 * side)
+    return 1 - ndimage.uniform_filter(near.astype(np.float32), 2 * side + 1)
 
 
 def at_one_correlation(spectra: NDArray, grid: Grid, views: Sequence[View]) -> NDArray:
@@ -131,13 +181,13 @@ def _trend(grid: Grid, band: int, view: View) -> NDArray:
     return np.sqrt(1 + excess * sky / np.interp(sky_q, q, sky))
 
 
-def _bins(grid: Grid, independent: float, n_bands: int) -> NDArray:
-    """Return the bin of each ring; `independent` is the share of the modes that are."""
+def _bins(grid: Grid, independent: float, needed: float) -> NDArray:
+    """Return each ring's bin of `needed` modes; `independent` is the share of those that count."""
     total = np.cumsum(grid.ring_modes) * independent
     bins, start, number = np.zeros(len(total), int), 0, 0
     while start < len(total):
         before = total[start - 1] if start else 0.0
-        enough = np.searchsorted(total, before + _MODES_PER_BAND * max(n_bands - 1, 1))
+        enough = np.searchsorted(total, before + needed)
         if enough == len(total):
             bins[start:] = max(number - 1, 0)
             break
@@ -146,7 +196,7 @@ def _bins(grid: Grid, independent: float, n_bands: int) -> NDArray:
     return bins
 
 
-def _window(views: Sequence[View], gaps: NDArray) -> NDArray:
+def window_for(views: Sequence[View], gaps: NDArray) -> NDArray:
     """Return smooth weights that avoid the edges, wide gaps, and whatever is loud in any band."""
     side = max(round(_CELL_FWHM * max(view.profile.fwhm for view in views)), 4)
     share = _cell_means(~gaps, side)

@@ -142,8 +142,8 @@ class _RegionSearch:
             quiet = replace(image, data=self.combination.background(combined))
             calibration = learn_without_fit(quiet, model)
         else:  # the engine's segments hold too few modes on the scale of an extended source
-            predicted = replace(model, spectrum=combined.weights.spectrum)
-            calibration = learn_without_fit(image, predicted)
+            spectrum = self.combination.spectrum(combined, model.profile.fwhm)
+            calibration = learn_without_fit(image, replace(model, spectrum=spectrum))
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
             image = replace(image, data=image.data / part.stretch ** np.float32(power))

@@ -206,7 +206,7 @@ def _snr(fit: Fit, measurements: NDArray) -> NDArray:
 def _are_blended(fit: Fit, measurements: NDArray, pieces: Pieces) -> NDArray:
     """Say which sources overlap with another that is no part of themselves."""
     is_source = measurements["subtracted"] != 0
-    is_source[pieces.piece[pieces.share > 0.5]] = False
+    is_source[pieces.piece[pieces.share > 0]] = False
     sources, blended = np.flatnonzero(is_source), np.zeros(len(measurements), bool)
     places = measured_places(measurements)[sources]
     blended[sources[pairs_within(places, _BLEND * fit.filter.fwhm, places).centre]] = True
