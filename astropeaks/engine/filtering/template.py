@@ -163,6 +163,13 @@ class Template:
         if shape.wings is not None:
             shape.wings.add(image, x, y, amplitude[:, None], wings)
 
+    def drawn_height(self, sources: NDArray) -> NDArray:
+        """Return the share of its filtered peak that each keeps, drawn between two phases."""
+        steps = self.shape.core.values.shape[1] - 1
+        between = (sources[:, 1:] + 0.5) * steps % 1
+        blur = between * (1 - between) / steps**2
+        return 1 - blur @ np.diag(self.shape.filter.source_hessian) / 2
+
     def drawn_at(self, sources: NDArray, noise: NDArray, offsets: NDArray) -> NDArray:
         """Return what `draw` adds of each source at offsets x + iy, beyond its varying part."""
         radii = np.maximum(*self._radii(sources[:, 0], noise))[:, None] + 0.5

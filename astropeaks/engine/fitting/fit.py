@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 
 from astropeaks.engine.background.lines import level_lines
 from astropeaks.engine.background.measured import Background
+from astropeaks.engine.background.spectrum import has_diffuse_light
 from astropeaks.engine.filtering.fill import fill, refill
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.filtering.template import Template, places_of, shape_for
 from astropeaks.engine.fitting.normal import Pixels
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
+from astropeaks.engine.rivals.contest import CLAIMANTS, Verdict, judge
+from astropeaks.engine.rivals.names import STRUCTURE
 from astropeaks.engine.rivals.surroundings import Neighbours, Surroundings, surroundings_of
 from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.neighbours import pairs_within
@@ -190,6 +193,14 @@ class Fit:
         place, strength = places_of(self.saturated), 2 * self.tops.ceiling
         stars = Neighbours(place, self.saturated[:, 0], size, error, strength, each > 0)
         return points.joined(stars)
+
+    def judge(self, around: Surroundings) -> Verdict:
+        """Weigh the claims of the rivals that this background can have."""
+        claimants = dict(CLAIMANTS)
+        # Diffuse light has deep troughs of its own, and its roughness allows for them.
+        if has_diffuse_light(self.model, self.filter.spectrum):
+            del claimants[STRUCTURE]
+        return judge(around, claimants)
 
     def surroundings(self, peaks: NDArray, neighbours: Neighbours) -> Surroundings:
         """Return what the rivals are told of some peaks."""

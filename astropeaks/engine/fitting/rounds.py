@@ -13,7 +13,7 @@ from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.normal import STRIDE, coverage_of
 from astropeaks.engine.fitting.solver import RESOLUTION, Bar, Solver
-from astropeaks.engine.rivals.contest import judge, misfit_of
+from astropeaks.engine.rivals.contest import misfit_of
 from astropeaks.engine.rivals.surroundings import Neighbours
 from astropeaks.numerics.interpolation import find_extrema, nearest, summits
 from astropeaks.numerics.neighbours import pairs_within
@@ -208,7 +208,7 @@ def _contested(fit: Fit, peaks: NDArray, levels: NDArray, needed: NDArray) -> tu
         variance += fit.photons * np.maximum(nearest(fit.light, fresh.place), 0)
         if model.rivals:
             is_clear = around.height >= needed * np.sqrt(variance)
-            verdict = judge(around.among(is_clear))
+            verdict = fit.judge(around.among(is_clear))
             claims[:, is_clear] = verdict.height, verdict.variance / fit.filter.height_noise**2
         is_clear = around.height - claims[0] >= needed * np.sqrt(variance + claims[1])
         peaks, levels, claims = peaks[is_clear], levels[is_clear], claims[:, is_clear]

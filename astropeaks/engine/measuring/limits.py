@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from astropeaks.engine.fitting.fit import Fit
-from astropeaks.engine.rivals.contest import judge, misfit_of
+from astropeaks.engine.rivals.contest import misfit_of
 from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.mesh import Mesh
 from astropeaks.numerics.stamps import paint_discs
@@ -42,7 +42,7 @@ def _factors(fit: Fit, peaks: NDArray) -> NDArray:
     if fit.model.rivals:
         # Most of an image has no bright neighbour, and judging all of it would double the time.
         near = np.isin(np.arange(len(rms)), around.disturbed)
-        verdict = judge(around.among(near))
+        verdict = fit.judge(around.among(near))
         height[near] = np.maximum(verdict.height, 0)
         variance[near] += verdict.variance / fit.filter.height_noise**2
     return (np.sqrt(variance) + height / _TRIAL_SNR) / rms

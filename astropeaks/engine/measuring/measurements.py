@@ -85,7 +85,8 @@ def measure_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
         * measurements["sign"][:, None]
     )
     left[held, 1:3] = 0
-    _climb(measurements, np.abs(sources[:, 0]) * response, left, share, fit.filter)
+    height = np.abs(sources[:, 0]) * response * fit.template.drawn_height(sources)
+    _climb(measurements, height, left, share, fit.filter)
     return measurements
 
 

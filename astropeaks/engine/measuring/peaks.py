@@ -22,7 +22,7 @@ from astropeaks.engine.measuring.measurements import (
     measured_places,
 )
 from astropeaks.engine.measuring.record import blank
-from astropeaks.engine.rivals.contest import judge, misfit_of
+from astropeaks.engine.rivals.contest import misfit_of
 from astropeaks.engine.rivals.dipoles import are_lobes
 from astropeaks.engine.rivals.names import HIT, STRUCTURE, TRAIL
 from astropeaks.engine.rivals.trails import trail
@@ -189,7 +189,7 @@ def _contest(fit: Fit, measurements: NDArray, rows: NDArray) -> None:
     measurements["misfit"][rows] = misfit_of(around)
     if fit.model.rivals:
         is_judged = around.height > _LEAST_JUDGED * nearest(fit.background.noise, around.place)
-        verdict = judge(around.among(is_judged))
+        verdict = fit.judge(around.among(is_judged))
         for name, values in zip(("rival_height", "rival_variance", "rival"), verdict, strict=True):
             measurements[name][rows[is_judged]] = values
 
