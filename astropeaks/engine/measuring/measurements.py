@@ -72,8 +72,9 @@ def measure_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
     measurements["amplitude_cost"], measurements["x_cost"], measurements["y_cost"] = costs.T
     measurements["detection_cost"] = normal.detection_variance(covariance) * own[:, 0] / seen[:, 0]
     measurements["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
+    drawn = fit.template.drawn_height(sources)
     if fit.model.variation is None:
-        measurements["gain"] = np.sqrt(np.clip(normal.power, 0.25, 1))
+        measurements["gain"] = np.sqrt(np.clip(normal.power / drawn**2, 0.25, 1))
     own_light = fit.template.stamps(sources, 0)[:, 0, 0]
     _add_photons(fit, measurements, own_light)
     # The filter is exact for the background, and the fit for neighbours, gaps and photons. Each has
@@ -85,8 +86,7 @@ def measure_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
         * measurements["sign"][:, None]
     )
     left[held, 1:3] = 0
-    height = np.abs(sources[:, 0]) * response * fit.template.drawn_height(sources)
-    _climb(measurements, height, left, share, fit.filter)
+    _climb(measurements, np.abs(sources[:, 0]) * response * drawn, left, share, fit.filter)
     return measurements
 
 
