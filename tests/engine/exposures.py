@@ -82,7 +82,7 @@ def decam(folder):
 
 
 def m2(folder):
-    (g, g_header), (r, r_header) = _read(folder.glob("frame-*"))
+    (g, g_header), (r, r_header) = _read(folder.glob("frame-[gr]-*"))
     with warnings.catch_warnings(action="ignore"):
         sky = WCS(g_header).wcs_pix2world(*np.indices(g.shape)[::-1], 0)
         x, y = WCS(r_header).wcs_world2pix(*sky, 0)
