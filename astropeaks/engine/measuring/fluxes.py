@@ -72,25 +72,40 @@ def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDA
     own_sum = ndimage.map_coordinates(sums / sums[1:, 1:].mean(), phases, order=1, mode="nearest")
     excess, variance = left / flux + own_sum - 1, np.maximum(variance, 0) / flux**2 + 1e-12
     blended = np.maximum(others - _ALONE, 0) * fit.model.psf_error
-    centre, scatter = _scatter(excess, variance + blended**2)
+    best = _witnesses(variance + blended**2)
+    centre, scatter = _scatter(excess[best], (variance + blended**2)[best])
     variance, excess = variance + 4 * scatter * others**2, excess - centre
     # On a steep background the filter is far better than the fit, and than any aperture.
     share = scatter / (scatter + variance) * (1 - fit.filter.steepness)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
     ratio = np.abs(amplitude) * (1 + excess) / np.maximum(amplitudes[bright], noise[bright])
-    factor[bright], added[bright] = (
-        1 + share * (ratio - 1),
-        scatter * (1 - share) * (1 - fit.filter.steepness),
-    )
+    beyond = _scatter_beyond(fit, sources[bright[best]], noise[bright[best]]) if scatter else 0.0
+    factor[bright] = 1 + share * (ratio - 1)
+    added[bright] = (scatter * (1 - share) + min(beyond, scatter)) * (1 - fit.filter.steepness)
     return factor, added
 
 
+def _scatter_beyond(fit: Fit, sources: NDArray, noise: NDArray) -> float:
+    """Return the relative variance of the light that some stars leave just beyond the aperture."""
+    (amplitude, x, y), profile = sources.T, fit.model.profile
+    sums, variances = [], []
+    for radius in _RADIUS * profile.fwhm * np.array([1, 2]):
+        shares = aperture_shares(x, y, radius)
+        sums.append(np.sum(shares * cut_stamps(fit.residual, x, y, shares.shape[1] // 2), (1, 2)))
+        variances.append((aperture_noise(fit, radius) * noise) ** 2)
+    flux = amplitude * profile.area
+    return _scatter((sums[1] - sums[0]) / flux, abs(variances[1] - variances[0]) / flux**2)[1]
+
+
+def _witnesses(variance: NDArray) -> NDArray:
+    """Return the sources whose residual is best known."""
+    count = max(min(len(variance) // 3, _WITNESSES), _LEAST_WITNESSES)
+    return np.argsort(variance, kind="stable")[:count]
+
+
 def _scatter(excess: NDArray, variance: NDArray) -> tuple[float, float]:
-    """Return the middle of the best known values, and their variance beyond their errors."""
-    best = np.argsort(variance, kind="stable")[
-        : max(min(len(excess) // 3, _WITNESSES), _LEAST_WITNESSES)
-    ]
-    centre = float(np.median(excess[best]))
-    seen, chance = np.median((excess[best] - centre) ** 2) / 0.455, np.median(variance[best])
-    share = believed(seen, chance * (1 + 5 / np.sqrt(len(best))))
+    """Return the middle of some values, and their variance beyond their errors."""
+    centre = float(np.median(excess))
+    seen, chance = np.median((excess - centre) ** 2) / 0.455, np.median(variance)
+    share = believed(seen, chance * (1 + 5 / np.sqrt(len(excess))))
     return centre, float(seen * share * (1 - ramp(np.sqrt(seen), *_GALAXIES)) ** 4)
