@@ -21,7 +21,7 @@ from astropeaks.numerics.stamps import cut_stamps, stamp_positions
 _BRIGHT = 25.0
 
 # In FWHM. An aperture of this radius holds most of the light that a change of width moves.
-_RADIUS = 1.2
+_RADIUS = 1.5
 
 # So many of the brightest stars show how far the fits scatter, and at least so many are needed.
 _WITNESSES, _LEAST_WITNESSES = 60, 6
