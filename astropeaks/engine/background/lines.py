@@ -55,10 +55,13 @@ def _banding(lines: NDArray) -> float:
 
 
 def _level_all(lines: NDArray, bad: NDArray, share: float) -> None:
-    """Subtract a share of each line's median."""
+    """Subtract a share of each line's median, and all of one that stands out from the rest."""
     ranked, count = np.sort(np.where(bad, np.inf, lines)), np.count_nonzero(~bad, axis=1)
     medians = ranked[np.arange(len(lines)), np.minimum(count // 2, lines.shape[1] - 1)]
-    lines -= np.where(count >= 16, share * medians, 0)[:, None] * ~bad
+    medians = np.where(count >= 16, medians, 0)
+    typical = 1.4826 * np.median(np.abs(medians)) + 1e-30
+    shares = np.maximum(share, believed(np.abs(medians), _WHOLE * typical))
+    lines -= (shares * medians)[:, None] * ~bad
 
 
 def _scores(sums: NDArray, counts: NDArray) -> NDArray:
