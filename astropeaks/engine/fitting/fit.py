@@ -212,15 +212,19 @@ class Fit:
             )
             return rms.astype(float) * self.filter.height_noise
 
-        filtered = np.where(self.bad, np.float32(np.nan), self.filtered)
+        filtered = _with_gaps(self.filtered, self.bad)
         rows, columns = np.divmod(self._struck, self.bad.shape[1])
         # What a star puts in such a pixel is no part of the cosmic ray.
         spill = np.abs(self._charges - self.light.flat[self._struck]) * self.filter.kernel.max()
         neighbours = neighbours.joined(Neighbours.pixels(columns + 1j * rows, spill))
         around = surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
-        is_plain = self.background.weights is None
-        return (
-            around
-            if is_plain
-            else replace(around, plain=np.where(self.bad, np.float32(np.nan), self.plain))
-        )
+        if self.background.weights is None:
+            return around
+        return replace(around, plain=_with_gaps(self.plain, self.bad))
+
+
+def _with_gaps(image: NDArray, bad: NDArray) -> NDArray:
+    """Return a copy with NaN in the gaps, which is twice as quick as `numpy.where`."""
+    image = image.copy()
+    np.copyto(image, np.float32(np.nan), where=bad)
+    return image
