@@ -8,7 +8,7 @@ from scipy import ndimage
 from astropeaks import NeymanPearsonFinder
 from tests.engine import cameras, faults
 from tests.engine.cameras import tally
-from tests.engine.experiments import distances, matched_noise, positions
+from tests.engine.experiments import distances, matched_noise, positions, precision
 
 FINDER = NeymanPearsonFinder(fwhm=3)
 SKIES = {
@@ -76,6 +76,13 @@ def test_an_offset_for_each_line(rms, axis):
     found, false = tally(FINDER(light + faults.noise(rng) + offsets), stars)
     assert found >= 0.95 * len(stars)
     assert false <= 3
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_narrow_stars_on_a_grid_do_not_pass_for_banding(seed):
+    figures = precision(1024, 2, 25, np.random.default_rng(seed))
+    # Each amplitude scatters by 1/25, and the climb to its summit adds 1/25².
+    assert figures["bias"] == pytest.approx(25**-2, abs=4 / 25 / np.sqrt(figures["stars"]))
 
 
 @pytest.mark.parametrize(("rise", "scale"), [(30, 3), (100, 2), (10, 6)])

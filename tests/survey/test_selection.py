@@ -12,7 +12,6 @@ from astropeaks.survey.selection import Population, chance_found
 from tests.bands.band_images import flux_error, lattice, nearest, noise, stars
 
 SIDE, SIGMA = 1200, flux_error(3.0)
-# Shifted far enough that they form no rows, which would pass for a detector's banding.
 PLACES = lattice(SIDE, 16) + np.random.default_rng(0).uniform(-4, 4, (74**2, 2))
 
 

@@ -6,8 +6,10 @@ for that is left to the rivals.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.regions import widen
 from astropeaks.numerics.shrinkage import believed
 
 # A line is measured in stretches of about this many pixels.
@@ -25,6 +27,9 @@ _GAP = 2
 # Differences are capped at this many of their sigma, so that stars have little say.
 _CAP = 2.0
 
+# A mean of nine pixels that is this many sigma above its line belongs to a star.
+_STAR = 3.5
+
 
 def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice, slice]) -> None:
     """Subtract in place the offsets of the faulty rows and columns of an image without sky."""
@@ -32,9 +37,12 @@ def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice,
     capped = np.clip(data[inner] / noise[inner], -2 * _CAP, 2 * _CAP)
     for axis, (sums, counts) in enumerate([rows, columns.transpose(0, 2, 1)]):
         lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
-        if (share := _banding(capped.T if axis else capped)) > 0:
-            _level_all(lines[inner[axis]], skip[inner[axis]], share)
-            continue
+        # Stars that line up, as on a simulated grid, pass the first test but not the second.
+        if _banding(levels := capped.T if axis else capped) > 0:
+            box, stars = inner[:: 1 - 2 * axis], _stars_on(levels)
+            if (share := _banding(np.ma.array(levels, mask=stars))) > 0:
+                _level_all(lines[box], skip[box], stars, share)
+                continue
         whole, parts = (_scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts)))
         faulty = np.flatnonzero((np.abs(whole) > _WHOLE) | (np.abs(parts) > _PART).any(axis=1))
         for line in faulty[np.argsort(-np.abs(whole[faulty]), kind="stable")]:
@@ -46,17 +54,25 @@ def _banding(lines: NDArray) -> float:
     """Return the share of the lines' means that is offsets which hold from end to end."""
     if len(lines) < _LEAST_LINES or lines.shape[1] < 32:
         return 0.0
-    # Offsets change from each line to the next, which stars that happen to line up cannot.
-    one, other = (np.diff(half.mean(axis=1), 8) for half in np.array_split(lines, 2, axis=1))
+    # Offsets change from each line to the next, which the sky and well-sampled stars do not.
+    means = (np.ma.filled(half.mean(axis=1), 0) for half in np.array_split(lines, 2, axis=1))
+    one, other = (np.diff(mean, 8) for mean in means)
     # Signs, so that a few faulty lines do not stand for all. A fourth of them are independent.
     agreement = np.sin(np.pi / 2 * np.mean(np.sign(one * other)))
     agreement *= believed(agreement, _BANDED * np.pi / np.sqrt(len(one)))
     return float(2 * agreement / (1 + agreement))
 
 
-def _level_all(lines: NDArray, bad: NDArray, share: float) -> None:
+def _stars_on(lines: NDArray) -> NDArray:
+    """Return the pixels about the places that stand above their own lines."""
+    excess = ndimage.uniform_filter(lines - np.median(lines, axis=1, keepdims=True), 3)
+    return widen(excess > _STAR * 1.4826 * np.median(np.abs(excess)), 2)
+
+
+def _level_all(lines: NDArray, bad: NDArray, stars: NDArray, share: float) -> None:
     """Subtract a share of each line's median, and all of one that stands out from the rest."""
-    ranked, count = np.sort(np.where(bad, np.inf, lines)), np.count_nonzero(~bad, axis=1)
+    skip = bad | stars
+    ranked, count = np.sort(np.where(skip, np.inf, lines)), np.count_nonzero(~skip, axis=1)
     medians = ranked[np.arange(len(lines)), np.minimum(count // 2, lines.shape[1] - 1)]
     medians = np.where(count >= 16, medians, 0)
     typical = 1.4826 * np.median(np.abs(medians)) + 1e-30
