@@ -26,13 +26,14 @@ PURITIES = (0.95, 0.98)
 
 def ours(exposure, snr):
     table = NeymanPearsonFinder(fwhm=exposure.fwhm, snr=snr)(exposure.image, exposure.mask)
-    return positions(table), np.array(table["snr"])
+    return positions(table), np.array(table["snr"]), np.array(table["psf_flux"])
 
 
 def daofind(exposure, sigmas, **options):
     finder = DAOStarFinder(sigmas * rms(exposure.image), exposure.fwhm, **options)
     table = finder(without_sky(exposure.image), mask=exposure.mask)
-    return positions(table), -np.array([] if table is None else table["daofind_mag"])
+    strength = -np.array([] if table is None else table["daofind_mag"])
+    return positions(table), strength, strength
 
 
 def extractor(exposure, sigmas, minarea=1, cell=64, clean=True):
@@ -44,7 +45,7 @@ def extractor(exposure, sigmas, minarea=1, cell=64, clean=True):
     error = background.rms()
     found = sep.extract(exposure.image - background, sigmas, error, deblend_cont=1e-4, **options)
     local = error[found["ycpeak"], found["xcpeak"]]
-    return np.column_stack([found["x"], found["y"]]), found["cpeak"] / local
+    return np.column_stack([found["x"], found["y"]]), found["cpeak"] / local, found["flux"]
 
 
 def tuned_daofind():

@@ -18,6 +18,7 @@ class Exposure:
     fwhm: float
     witness: np.ndarray  # the other exposures on its grid, without sky; NaN where there are none
     mask: np.ndarray | None = None
+    crowded: bool = False
 
     def __post_init__(self):
         known = np.isfinite(self.witness)
@@ -86,7 +87,8 @@ def m2(folder):
     with warnings.catch_warnings(action="ignore"):
         sky = WCS(g_header).wcs_pix2world(*np.indices(g.shape)[::-1], 0)
         x, y = WCS(r_header).wcs_world2pix(*sky, 0)
-    return [Exposure(g, 2.8, ndimage.map_coordinates(without_sky(r), [y, x], cval=np.nan))]
+    witness = ndimage.map_coordinates(without_sky(r), [y, x], cval=np.nan)
+    return [Exposure(g, 2.8, witness, crowded=True)]
 
 
 def wfpc2(folder):
@@ -104,12 +106,19 @@ def load(folder, name):
         return SETS[name](folder / "exposures" / name)
 
 
+def _companions(rows, flux, distance):
+    """The fainter of each close pair, which makes no peak of its own that could confirm it."""
+    pairs = cKDTree(rows).query_pairs(distance, output_type="ndarray")
+    return pairs[np.arange(len(pairs)), flux[pairs].argmin(axis=1)]
+
+
 def tally(exposures, find):
-    """The strength, weight and falseness of all rows; `find` gives positions and strengths."""
+    """The strength, weight and falseness of all rows; `find` gives places, strengths and fluxes."""
     parts = []
     for exposure in exposures:
-        rows, strength = find(exposure)
-        parts.append([strength, *exposure.judge(rows)])
+        rows, strength, flux = find(exposure)
+        skipped = _companions(rows, flux, 1.5 * exposure.fwhm) if exposure.crowded else []
+        parts.append([np.delete(strength, skipped), *exposure.judge(np.delete(rows, skipped, 0))])
     return np.concatenate(parts, axis=1)
 
 
