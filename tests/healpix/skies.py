@@ -78,11 +78,11 @@ def red_sky(nside, fwhm, seed, slope=2.5, knee=1.0, rms=1.0):
     return sky, (modes * beam).sum() / np.sqrt((modes * beam**2 / (red + white)).sum())
 
 
-def search_wmap(folder):
+def search_wmap(folder, **options):
     from astropeaks import HealpixFinder
 
     finder = HealpixFinder(fwhm=1 * u.deg, frequency=22.8 * u.GHz, snr=5)
-    return finder(folder / "wmap_band_smth_imap_r7_9yr_K_v5.fits")
+    return finder(folder / "wmap_band_smth_imap_r7_9yr_K_v5.fits", **options)
 
 
 def score_wmap(table, folder):

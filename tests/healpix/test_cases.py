@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from astropeaks import HealpixFinder
+from astropeaks.simulation import add_sources_to_map, simulate_sky
 from tests.healpix.skies import awkward_places, galactic, gaussians, hp, outside, red_sky, white_sky
 
 NSIDE, FWHM = 64, 2.75 * u.deg
@@ -176,3 +177,13 @@ def test_the_edge_of_a_mask_is_no_source_in_a_smoothed_map():
     south = hp.pix2vec(32, np.arange(hp.nside2npix(32)))[2] < 0.7
     finder = HealpixFinder(1 * u.deg, pixel_window=False, n_spurious=10)
     assert len(finder(hp.smoothing(sky, np.radians(1)), mask=south)) < 10 + 4 * np.sqrt(10)
+
+
+def test_bright_sources_just_under_a_mask_give_no_rows_beside_them():
+    plain = simulate_sky(30, nside=128, n_sources=0, rng=1).map
+    sky = hp.smoothing(plain.value, np.radians(0.85)) * plain.unit
+    told = {"fwhm": 1 * u.deg, "frequency": 30 * u.GHz}
+    places = galactic(np.arange(0, 360, 20), np.linspace(50, 49.3, 18))
+    sky = add_sources_to_map(sky, places, 30 * u.Jy, **told)
+    table = HealpixFinder(**told, snr=10)(sky, galactic_cut=50 * u.deg)
+    assert np.all(table["sky_centroid"][:, None].separation(places).min(axis=1) < 0.5 * u.deg)

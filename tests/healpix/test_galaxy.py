@@ -41,6 +41,11 @@ def test_a_bright_plane_costs_no_depth_beside_it():
     assert snr[1] > 0.95 * snr[0]
 
 
+def test_wmap_with_orion_just_under_the_cut(real_data):
+    table = skies.search_wmap(real_data / "sky", galactic_cut=20 * u.deg)
+    assert table["psf_flux"].max() < 45 * u.Jy  # the brightest is 30 Doradus, with 39 Jy
+
+
 def test_wmap_without_a_cut(real_data):
     table = skies.search_wmap(real_data / "sky")
     rows, confirmed = skies.confirmed_beyond(table, real_data / "sky", 10)

@@ -12,7 +12,7 @@ from astropeaks.engine.fitting.cosmics import find_cosmics, odds_of
 from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.normal import STRIDE, coverage_of
-from astropeaks.engine.fitting.solver import RESOLUTION, Bar, Solver
+from astropeaks.engine.fitting.solver import LEAST_SEEN, RESOLUTION, Bar, Solver
 from astropeaks.engine.rivals.contest import misfit_of
 from astropeaks.engine.rivals.surroundings import Neighbours
 from astropeaks.numerics.interpolation import find_extrema, nearest, summits
@@ -187,6 +187,8 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     needed = levels * (hidden + (1 - hidden) * ramp(distance / fwhm, *_HIDING))
     snr = np.abs(peaks[:, 0]) / nearest(noise, places)
     kept = np.flatnonzero((snr >= needed) & (distance > max(RESOLUTION * fwhm, 1.0)))
+    masked = np.flatnonzero(nearest(fit.bad, places[kept]))
+    kept = np.delete(kept, masked[coverage(fit, peaks[kept[masked]]) < LEAST_SEEN])
     # What was tried before, and is still there, is tried again only once it has grown. In a crowd
     # its neighbours have changed meanwhile, and it gets another chance.
     peak, tried, _ = pairs_within(places[kept] + 1e-9, _SAME * fwhm, places_of(fit.refused))

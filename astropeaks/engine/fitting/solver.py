@@ -16,6 +16,10 @@ from astropeaks.numerics.interpolation import nearest
 # Sources closer than this many FWHM, or than one pixel, cannot be told from one.
 RESOLUTION = 0.45
 
+# A source needs this share of its information on good pixels. Deeper in a gap it would be fitted to
+# the error of the gap's filling, which it then makes larger without end.
+LEAST_SEEN = 0.03
+
 # Steps in one round; the next round goes on from there.
 _STEPS = 3
 
@@ -79,7 +83,8 @@ class Solver:
             snr = np.full(len(old), np.inf)
             # The neighbours of a source that is dropped need one more step.
             if step < _STEPS - 1:
-                snr[~held] = self._snr(new, normal, own)[~held]
+                is_seen = normal.coverage[:, 0] >= LEAST_SEEN
+                snr[~held] = (self._snr(new, normal, own) * is_seen)[~held]
                 fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
                 needless = self._weakest(new, normal, snr, fails)
                 new[needless, 0], gain[needless] = 0.0, np.inf
