@@ -241,8 +241,8 @@ def _ring_sums(
 
     def sum_rows(part: slice) -> None:
         room, shared = np.zeros((16, bad.shape[1]), np.float32), (filtered, noise, bad)
-        edges = mesh.rows, mesh.columns, int(part.start), int(part.stop)
-        _sum_products(*shared, channels.step, channels.source, *edges, room, cells)
+        step, source, first, last = channels.step, channels.source, part.start, part.stop
+        _sum_products(*shared, step, source, mesh.rows, mesh.columns, first, last, room, cells)
 
     in_ranges(sum_rows, rows, 6 * bad.size / rows)
     # As two separable parts. A difference of two squares would lose the ring beside a bright star.
