@@ -37,10 +37,6 @@ _DRAFT_LOSS = 0.25
 # A background is stars on white noise if, without them, it costs under the first share as white.
 _STARRY_LOSS = (0.08, 0.2)
 
-# The count of unfitted stars is good to this factor. In a dense crowd they have hundreds of times
-# the power of the noise, and the least that was left over would pass for a red background.
-_MORE_STARS = 2.0
-
 # The small scales are white if their power falls by less than this factor.
 _FLAT = 1.2
 
@@ -100,7 +96,6 @@ def measure_spectrum(
         spectrum = _smoothed(q, left, modes)
         return spectrum, _loss_if_white(trusted_power(spectrum, model, q), source * modes, samples)
 
-    stars *= _MORE_STARS
     spectrum, loss = without(stars)
     # Stars on diffuse light cannot be told from its finer part, and are left in.
     if stars and loss > _STARRY_LOSS[0]:
