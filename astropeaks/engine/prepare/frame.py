@@ -89,6 +89,7 @@ class Frame:
     mesh: Mesh
     cell_noise: NDArray  # the rms of a pixel about the local sky, in each cell of `mesh`
     cell_share: NDArray  # the share of each cell that is good
+    sky: NDArray  # what was subtracted in each cell
     pixel_noise: NDArray  # an upper estimate for each pixel, safe beside a step in the noise
     floor: float  # the least noise that can be told from rounding
     noisy: bool
@@ -160,11 +161,11 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     mesh = Mesh.over(shape, pad, padded, cell)
     islands = find_islands(bad, mesh, cell) if flat is None else []
     if islands:
-        count, noisy = mesh.clipped(data, bad)[2], True
+        sky, count, noisy = np.zeros(mesh.shape), mesh.clipped(data, bad)[2], True
         rms = level_islands(data, islands, mesh, model.profile.fwhm, quantisation.step)
     else:
         noisy = _level(data, bad, flat, mesh, noisy or quantisation.step > 0)
-        rms, count = _subtract_sky(data, bad, None if noisy else flat, mesh, quantisation)
+        sky, rms, count = _subtract_sky(data, bad, None if noisy else flat, mesh, quantisation)
     blank(data, bad)
 
     error = None
@@ -189,7 +190,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
         error = np.where(bad, np.float32(0), rim * np.float32(typical))
         noise *= np.where(bad, np.float32(1), rim)
     origin = image.origin[0] - pad, image.origin[1] - pad
-    cells = mesh, rms, count / mesh.cell_area
+    cells = mesh, rms, count / mesh.cell_area, sky
     first = data, bad, error, image.error is not None, pad, shape, inner, scale
     frame = Frame(*first, *cells, noise, floor, noisy, quantisation, bool(islands), tops, origin)
     return frame.with_core(image.core)
@@ -197,15 +198,16 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
 
 def _subtract_sky(
     data: NDArray, bad: NDArray, empty: NDArray | None, mesh: Mesh, quantisation: Quantisation
-) -> tuple[NDArray, NDArray]:
-    """Subtract the sky, which is `empty` if that is given; return each cell's rms and count."""
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Subtract the sky, which is `empty` if that is given; return its level, rms and count."""
     sky, rms, count = mesh.clipped(data, bad, quantum=quantisation.step)
     known = count >= 0.25 * count.max(initial=1)
     if empty is None:
-        mesh.subtract(data, without_outliers(fill_gaps(sky, known)))
+        mesh.subtract(data, sky := without_outliers(fill_gaps(sky, known)))
     else:
-        data -= np.median(data[empty])
-    return fill_gaps(rms, known), count
+        sky = np.full(mesh.shape, level := np.median(data[empty]))
+        data -= level
+    return sky, fill_gaps(rms, known), count
 
 
 def _fast(size: int) -> int:

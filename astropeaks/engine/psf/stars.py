@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from astropeaks.engine.filtering.partial import touch_gap
 from astropeaks.engine.filtering.template import places_of
@@ -26,6 +27,9 @@ _MOST_STARS = 900
 
 # Where stars saturate, the detector is trusted less and less between these shares of its ceiling.
 _LINEAR = (0.5, 0.7)
+
+# The sky under the stars is the median of so many cells along each axis.
+_STIFF = 7
 
 # The true width may be this many times the first guess.
 _WIDEST = 4.0
@@ -141,9 +145,16 @@ def fitted_stars(fits: Sequence[Fit]) -> Candidates:
     middle = fits[0].template.shape.core.values[0]
     squares = np.sum(middle[len(middle) // 2, len(middle) // 2] ** 2)
     excess = max(float((filter_.plain_noise * filter_.gain) ** 2 * squares), 1.0)
-    # The fine sky takes in what the model lacks of a bright star's wings, so it is left in.
-    images = [fit.frame.data - fit.light for fit in fits]
+    images = [_with_wings(fit) for fit in fits]
     return Candidates(np.concatenate(tables), frames, images, excess, fits)
+
+
+def _with_wings(fit: Fit) -> NDArray:
+    """Return the residual with a stiff sky, since a fine one takes in the bright stars' wings."""
+    image, sky = fit.frame.data - fit.light, fit.frame.sky
+    stiff = ndimage.median_filter(sky, _STIFF, mode="nearest")
+    fit.frame.mesh.subtract(image, stiff - sky)
+    return image
 
 
 def _fitted(fit: Fit, index: int, most: int) -> NDArray:
