@@ -14,7 +14,7 @@ from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.gain import photon_variance
 from astropeaks.engine.fitting.rounds import grow, update_background
 from astropeaks.engine.model import DEFAULT_PSF_ERROR, Model
-from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare
+from astropeaks.engine.prepare.frame import Frame, Image, padding, prepare, sky_cell
 from astropeaks.engine.prepare.quantisation import Quantisation
 from astropeaks.engine.prepare.windows import sample_windows
 from astropeaks.engine.psf.errors import psf_error
@@ -27,6 +27,9 @@ from astropeaks.numerics.parallel import side_by_side
 # The levels of the rounds after which the model is refined. A resampled map with a known beam
 # needs only its sources out of the way, for its spectrum.
 _LEVELS, _MAP_LEVELS = (5.0, 4.5), (4.5,)
+
+# Sky cells under this share of what the stars' own width calls for take a crowd's light for sky.
+_FINEST_CELL = 0.9
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,8 @@ def _first_guess(image: Image, given: Model) -> tuple[Calibration, list[Frame]]:
     if isinstance(guess := given.profile, GaussianProfile) and given.learning == "profile":
         psf = learn_psf(raw_stars(frames, guess), guess, image.data.shape, draft=True)
         model = replace(given, profile=psf.profile, variation=psf.variation)
-        frames = frames if _suits(frames[0], model) else prepared_windows(image, model)
+        if sky_cell(given) < _FINEST_CELL * sky_cell(model) or not _suits(frames[0], model):
+            frames = prepared_windows(image, model)
     noisy = any(frame.noisy for frame in frames)
     frames = [frame for frame in frames if frame.noisy == noisy]
     noise, spectrum = quiet_noise(frames, [frame.cell_noise for frame in frames]), Spectrum.white()

@@ -171,10 +171,7 @@ class Background:
 
     def star_power(self) -> float:
         """Return the typical `Stars.seen`, as far as such stars can be told from the noise."""
-        stars = self.faint_stars
-        # In a crowd their count is good to a factor of two. They have hundreds of times the power
-        # of the noise there, and the least that was left over would pass for a red background.
-        return float(np.median(stars.seen * (1 + stars.crowding)) * self._countable)
+        return float(np.median(self.faint_stars.seen) * self._countable)
 
     def confused_share(self) -> float:
         """Return the share of the frame where unfitted stars add more variance than the noise."""

@@ -131,6 +131,11 @@ def padding(model: Model) -> int:
     return max(6, model.reach // 2 + 3)
 
 
+def sky_cell(model: Model) -> float:
+    """Return the side, in pixels, of the cells in which the sky is measured."""
+    return max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
+
+
 def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     """Scale and pad an image, mask its filled regions and subtract its smooth sky.
 
@@ -157,8 +162,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     flat = artefacts.flat_regions(data, bad, quantisation.flat_width)
     if model.artefacts and model.rivals and flat is None:
         remove_steps(data[inner], bad[inner])
-    cell = max(_SKY_CELL_PIXELS, _SKY_CELL_FWHM * model.profile.fwhm)
-    mesh = Mesh.over(shape, pad, padded, cell)
+    mesh = Mesh.over(shape, pad, padded, cell := sky_cell(model))
     islands = find_islands(bad, mesh, cell) if flat is None else []
     if islands:
         sky, count, noisy = np.zeros(mesh.shape), mesh.clipped(data, bad)[2], True

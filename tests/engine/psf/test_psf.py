@@ -45,6 +45,12 @@ def test_a_crowd():
     assert score["flux"] == pytest.approx(1, abs=0.03)
 
 
+def test_a_dense_crowd_is_as_deep_under_a_stated_width_that_is_too_small():
+    field = optics.star_field("ground", 5000, seed=1, size=384)
+    right, narrow = (len(NeymanPearsonFinder(fwhm=k * field.fwhm)(field.image)) for k in (1, 0.8))
+    assert narrow == pytest.approx(right, rel=0.03)
+
+
 @pytest.mark.parametrize("name", ["ground", "wide"])
 def test_photutils_takes_the_psf_as_it_is(name):
     field = sparse(name)
