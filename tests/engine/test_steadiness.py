@@ -52,6 +52,13 @@ def test_the_same_rows_and_fluxes(name, change):
     )
 
 
+def test_saturated_stars_cost_the_rest_of_the_field_no_depth():
+    finder, _, table = searched("saturated")
+    whole = finder(optics.star_field(*FIELDS["saturated"], seed=5, size=SIZE).image)
+    faint = [np.median(t["amplitude_err"][t["snr"] < 10]) for t in (table, whole)]
+    assert faint[0] == pytest.approx(faint[1], rel=0.05)
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", FIELDS)
 def test_cut_outs_raise_nothing_and_find_the_bright_stars(name):

@@ -108,9 +108,11 @@ def _learned(
     reach = max(min(wings * fwhm, _WINGS_PIXELS), _LEAST_WINGS * major)
     count = int(np.clip(_MOST_PIXELS / (2 * _CORE * major) ** 2, _LEAST_STARS, _MOST_STARS))
     best = stars[np.argsort(-stars["snr"], kind="stable")[:count]]
-    circles = read_circles(candidates, best, _CORE * major, max(reach / 2, 8 * major))
+    witnesses = np.concatenate([best, np.sort(candidates.saturated(), order="snr")[-count:]])
+    circles = read_circles(candidates, witnesses, _CORE * major, max(reach / 2, 8 * major))
     skies = circles.fit(np.zeros(len(circles.radii)), 3 * fwhm**2)[1]
-    stack = stack_stars(candidates, best, skies, locus, (_CORE * major, _STACKED * major))
+    radii = _CORE * major, _STACKED * major
+    stack = stack_stars(candidates, best, skies[: len(best)], locus, radii)
     gaussian, moffat, shares = _forms(stack, form_of(ellipse @ ellipse), guess)
     if not _is_plausible(gaussian_of(gaussian).widths, fwhm):
         return None
@@ -122,7 +124,8 @@ def _learned(
     if richer_kind == "gaussian" and not locus.varies:
         return Psf(gaussian_of(gaussian) if shares[0] else guess, None, kind, stars)
     if candidates.fits and len(best) >= _FAR_STARS // 2:
-        rich = _with_far_features(rich, stack, candidates, best[:_FAR_STARS], skies, _CORE * major)
+        far = np.argsort(-witnesses["snr"], kind="stable")[:_FAR_STARS]
+        rich = _with_far_features(rich, stack, candidates, witnesses[far], skies[far], radii[0])
     for trial, name in ((rich, richer_kind), (table, kind)):
         if (profile := _checked(_trimmed(trial), stack)) is not None:
             return Psf(profile, _variation(profile, locus) if locus.varies else None, name, stars)
@@ -220,7 +223,7 @@ def _with_far_features(
         return table
     box = slice(middle - half * step, middle + half * step + 1)
     model = table[box, box][::step, ::step] / stack.scale
-    if (features := far_features(candidates, stars, skies[: len(stars)], model)) is None:
+    if (features := far_features(candidates, stars, skies, model)) is None:
         return table
     nodes, table = np.arange(-half * step, half * step + 1) / step, table.copy()
     spread = np.maximum(1 - np.abs(nodes[:, None] - nodes[::step]), 0)

@@ -31,6 +31,9 @@ _LINEAR = (0.5, 0.7)
 # The sky under the stars is the median of so many cells along each axis.
 _STIFF = 7
 
+# Between these multiples of the ceiling, a saturated star's peak comes to be a mere guess.
+_OVERFLOW = (4.0, 8.0)
+
 # The true width may be this many times the first guess.
 _WIDEST = 4.0
 
@@ -42,7 +45,7 @@ STAR = np.dtype(
     [
         *((name, "f8") for name in ("x", "y", "peak", "xx", "xy", "yy", "snr", "weight", "noise")),
         ("frame", "i8"),
-        ("entry", "i8"),  # its row in the fit's sources
+        ("entry", "i8"),  # its row in the fit's sources, which the saturated stars follow
     ]
 )
 
@@ -71,8 +74,7 @@ class Candidates:
         for n, own, place in self._by_frame(stars):
             light = cut_stamps(self.images[n], place.real, place.imag, half)
             if self.fits:
-                fit = self.fits[n]
-                light += fit.template.stamps(fit.sources[stars["entry"][own]], half)
+                light += self.fits[n].template.stamps(self._sources(n, stars[own]), half)
             out[own] = np.where(
                 cut_stamps(self._bad(n), place.real, place.imag, half), np.nan, light
             )
@@ -85,13 +87,18 @@ class Candidates:
             light = sample(self.images[n], place, 1.0, offsets)
             if self.fits:
                 fit = self.fits[n]
-                sources, noise = (
-                    fit.sources[stars["entry"][own]],
-                    nearest(fit.background.noise, place),
-                )
+                sources, noise = self._sources(n, stars[own]), nearest(fit.background.noise, place)
                 light += fit.template.drawn_at(sources, noise, offsets)
             out[own] = np.where(nearest(self._bad(n), place[:, None] + offsets), np.nan, light)
         return out / stars["peak"][:, None].astype(np.float32)
+
+    def saturated(self) -> NDArray:
+        """Return the fits' saturated stars, whose wings are the brightest that an image has."""
+        return np.concatenate([self.table[:0], *map(_saturated, self.fits, range(len(self.fits)))])
+
+    def _sources(self, index: int, stars: NDArray) -> NDArray:
+        fit = self.fits[index]
+        return np.concatenate([fit.sources, fit.saturated])[stars["entry"]]
 
     def _bad(self, index: int) -> NDArray:
         return self.fits[index].bad if self.fits else self.frames[index].bad
@@ -186,6 +193,19 @@ def _fitted(fit: Fit, index: int, most: int) -> NDArray:
     )
     stars["weight"] = linear[entries] * (1 - ramp(others / (mine + others), *_FOREIGN))
     return _placed(stars[ellipses[:, 2] != 0], fit.frame, fit.bad)
+
+
+def _saturated(fit: Fit, index: int) -> NDArray:
+    stars = np.zeros(len(fit.saturated), STAR)
+    if fit.tops is None:
+        return stars
+    stars["peak"], stars["x"], stars["y"] = fit.saturated.T
+    noise = nearest(fit.background.confused, places_of(fit.saturated))
+    stars["frame"], stars["entry"] = index, len(fit.sources) + np.arange(len(stars))
+    stars["snr"], stars["noise"] = stars["peak"] / noise, noise / fit.filter.gain
+    stars["weight"] = 1 - ramp(stars["peak"] / fit.tops.ceiling, *_OVERFLOW)
+    stars["x"], stars["y"] = stars["x"] + fit.frame.origin[1], stars["y"] + fit.frame.origin[0]
+    return stars[stars["weight"] > 0]
 
 
 def _linearity(peaks: NDArray, frame: Frame) -> NDArray:
