@@ -211,7 +211,7 @@ def _roughness(image: Image, fit: Fit) -> Roughness:
         return EVEN
     residual = detector_field(fit.filtered, fit.filter)[frame.inner]
     noise, bad = fit.background.noise[frame.inner], rim_of(fit, _RINGING, exact=True)[frame.inner]
-    sources = np.concatenate([fit.sources, fit.saturated])[:, [1, 2, 0]] - [frame.pad, frame.pad, 0]
+    sources = fit.all_sources[:, [1, 2, 0]] - [frame.pad, frame.pad, 0]
     left = Leftovers(image.data, frame.scale * model.polarity, residual, noise, bad, sources)
     may_lower = image.error is None or model.relative_error
     return measure_roughness(left, model.profile, fit.filter.correlation_area, may_lower=may_lower)

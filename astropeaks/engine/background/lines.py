@@ -39,7 +39,7 @@ def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice,
         lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
         # Stars that line up, as on a simulated grid, pass the first test but not the second.
         if _banding(levels := capped.T if axis else capped) > 0:
-            box, stars = inner[:: 1 - 2 * axis], _stars_on(levels)
+            box, stars = (inner[::-1] if axis else inner), _stars_on(levels)
             if (share := _banding(np.ma.array(levels, mask=stars))) > 0:
                 _level_all(lines[box], skip[box], stars, share)
                 continue

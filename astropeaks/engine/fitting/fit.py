@@ -104,6 +104,11 @@ class Fit:
         return fit
 
     @property
+    def all_sources(self) -> NDArray:
+        """The fitted points, and then the saturated stars."""
+        return np.concatenate([self.sources, self.saturated])
+
+    @property
     def photons(self) -> float:
         """The variance of an amplitude, for a unit of light under it."""
         return float(self.model.photon_variance / self.frame.scale * self.filter.gain**2)
@@ -123,7 +128,7 @@ class Fit:
 
     def subtract(self) -> None:
         """Draw the sources as they are now fitted, and take them from the residual."""
-        sources = np.concatenate([self.sources, self.saturated])
+        sources = self.all_sources
         if len(sources) or self.light.any():
             self.residual += self.light
             self.light = np.zeros(self.residual.shape, np.float32)
@@ -160,7 +165,7 @@ class Fit:
 
     def measure_noise(self) -> None:
         """Measure the noise of the filtered residual."""
-        sources, sizes = np.concatenate([self.sources, self.saturated]), self.neighbours().size
+        sources, sizes = self.all_sources, self.neighbours().size
         self.background.measure_noise(self.plain, self.residual, self.light, sources, sizes)
         self._detected = None
 

@@ -45,7 +45,7 @@ STAR = np.dtype(
     [
         *((name, "f8") for name in ("x", "y", "peak", "xx", "xy", "yy", "snr", "weight", "noise")),
         ("frame", "i8"),
-        ("entry", "i8"),  # its row in the fit's sources, which the saturated stars follow
+        ("entry", "i8"),  # its row in the fit's `all_sources`
     ]
 )
 
@@ -74,7 +74,8 @@ class Candidates:
         for n, own, place in self._by_frame(stars):
             light = cut_stamps(self.images[n], place.real, place.imag, half)
             if self.fits:
-                light += self.fits[n].template.stamps(self._sources(n, stars[own]), half)
+                fit = self.fits[n]
+                light += fit.template.stamps(fit.all_sources[stars["entry"][own]], half)
             out[own] = np.where(
                 cut_stamps(self._bad(n), place.real, place.imag, half), np.nan, light
             )
@@ -87,18 +88,16 @@ class Candidates:
             light = sample(self.images[n], place, 1.0, offsets)
             if self.fits:
                 fit = self.fits[n]
-                sources, noise = self._sources(n, stars[own]), nearest(fit.background.noise, place)
-                light += fit.template.drawn_at(sources, noise, offsets)
+                sources = fit.all_sources[stars["entry"][own]]
+                light += fit.template.drawn_at(
+                    sources, nearest(fit.background.noise, place), offsets
+                )
             out[own] = np.where(nearest(self._bad(n), place[:, None] + offsets), np.nan, light)
         return out / stars["peak"][:, None].astype(np.float32)
 
     def saturated(self) -> NDArray:
         """Return the fits' saturated stars, whose wings are the brightest that an image has."""
         return np.concatenate([self.table[:0], *map(_saturated, self.fits, range(len(self.fits)))])
-
-    def _sources(self, index: int, stars: NDArray) -> NDArray:
-        fit = self.fits[index]
-        return np.concatenate([fit.sources, fit.saturated])[stars["entry"]]
 
     def _bad(self, index: int) -> NDArray:
         return self.fits[index].bad if self.fits else self.frames[index].bad

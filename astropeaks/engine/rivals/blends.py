@@ -18,9 +18,6 @@ from astropeaks.numerics.neighbours import best_of_each, pairs_within
 # This many σ apart, sources that differ by a factor of a million have a dip between them.
 _ALWAYS_RESOLVED = 6.0
 
-# A piece lies within this many FWHM of the next brighter one.
-LINK = 2.5
-
 # The image is smoothed by this σ, in FWHM, and a summit stands so many sigma above the mean of any
 # two opposite points that are one of these numbers of FWHM away.
 _SMOOTHING, LEAST_CREST, _SPANS = 0.25, 3.2, (1.0, 0.55)
