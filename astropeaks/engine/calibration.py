@@ -22,6 +22,7 @@ from astropeaks.engine.psf.learning import Psf, learn_psf, psf_stars
 from astropeaks.engine.psf.stars import fitted_stars, raw_stars
 from astropeaks.filters.profiles import GaussianProfile
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.parallel import side_by_side
 
 # The levels of the rounds after which the model is refined. A resampled map with a known beam
@@ -213,7 +214,7 @@ def quiet_noise(frames: Sequence[Frame], grids: Sequence[NDArray]) -> float:
         return max(frame.floor * frame.scale for frame in frames)
     quartile = cells[(len(cells) - 1) // 4]
     # The quartile picks the population, and its median is free of the quartile's bias.
-    return float(np.median(cells[(cells >= 0.7 * quartile) & (cells <= 1.3 * quartile)]))
+    return quantile(cells[(cells >= 0.7 * quartile) & (cells <= 1.3 * quartile)])
 
 
 def _cell_noise(frame: Frame) -> NDArray:

@@ -1,5 +1,6 @@
 """Source profiles: what a point source looks like in the pixels."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -49,7 +50,7 @@ class Profile(ABC):
     @property
     def fwhm(self) -> float:
         """The geometric mean of the two widths, in pixels."""
-        return float(np.sqrt(self.widths[0] * self.widths[1]))
+        return math.sqrt(math.prod(self.widths))
 
     @cached_property
     def area(self) -> float:

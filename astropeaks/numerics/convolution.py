@@ -1,5 +1,7 @@
 """Convolution, and the Fourier grids that go with it."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -10,10 +12,16 @@ from astropeaks.numerics.parallel import in_ranges, over_rows
 # Beyond this many taps in all its terms, a separable kernel is slower than a pair of FFTs.
 _MOST_TAPS = 130
 
+# An image with fewer pixels is transformed sooner than its lines are shared among threads.
+_FEW_PIXELS = 2**17
 
+
+@lru_cache(maxsize=32)
 def wavenumbers(size: int) -> tuple[NDArray, NDArray]:
     """Return qx and qy, in radians per pixel, on the real-FFT grid of a square."""
-    return 2 * np.pi * fft.rfftfreq(size)[None, :], 2 * np.pi * fft.fftfreq(size)[:, None]
+    qx, qy = 2 * np.pi * fft.rfftfreq(size)[None, :], 2 * np.pi * fft.fftfreq(size)[:, None]
+    qx.flags.writeable = qy.flags.writeable = False
+    return qx, qy
 
 
 def mode_counts(size: int) -> NDArray:
@@ -44,6 +52,10 @@ def transform(kernel: NDArray, shape: tuple[int, ...]) -> NDArray:
 def convolve(image: NDArray, transfer: NDArray) -> NDArray:
     """Convolve a periodic image with the kernel whose `transform` is given."""
     height, width = image.shape
+    if image.size < _FEW_PIXELS:
+        modes = fft.rfft2(image)
+        modes *= transfer
+        return fft.irfft2(modes, image.shape, overwrite_x=True)
     modes = np.empty((height, width // 2 + 1), np.result_type(image, np.complex64))
     out = np.empty_like(modes, modes.real.dtype, shape=image.shape)
 
@@ -114,7 +126,7 @@ def correlate_separable(image: NDArray, columns: NDArray, rows: NDArray) -> NDAr
     out, width = np.empty(image.shape, np.float32), image.shape[1]
 
     def correlate(part: slice) -> None:
-        out[part], padded = 0, np.zeros(width + rows.shape[1], np.float32)
+        padded = np.zeros(width + rows.shape[1], np.float32)
         _correlate(image.ravel(), columns, rows, padded, part.start, out[part])
 
     in_ranges(correlate, len(out), width * (columns.size + rows.size) / 12)
@@ -129,6 +141,8 @@ def _correlate(
     line, height = padded[rows.shape[1] // 2 :], len(pixels) // width
     for y in range(start, start + len(out)):
         first, stop = max(high // 2 - y, 0), min(high, height + high // 2 - y)
+        for x in range(width):
+            out[y - start, x] = 0.0
         for term in range(len(rows)):
             for x in range(width):
                 line[x] = 0.0

@@ -32,6 +32,8 @@ SLOPE, BEND = _WEIGHTS[_PLACES // 2, 1:]
 
 _MOST_STEPS = 12
 
+NO_GAPS: NDArray = np.zeros((0, 0), bool)
+
 Shape = tuple[float, float, float, float, float, float]
 
 
@@ -113,10 +115,12 @@ def sample(
     turns: NDArray | complex,
     offsets: NDArray,
     beyond: float = 0.0,
+    gaps: NDArray = NO_GAPS,
 ) -> NDArray:
     """Interpolate linearly at `centres[n] + turns[n] * offsets[k]`; off the array is `beyond`.
 
-    Positions are complex numbers x + iy, so a turn both rotates and scales the offsets.
+    Positions are complex numbers x + iy, so a turn both rotates and scales the offsets. Beside a
+    pixel that is true in `gaps`, the value is `beyond` too.
     """
     out, places = (
         np.empty((len(centres), len(offsets)), np.float32),
@@ -125,6 +129,7 @@ def sample(
     places[:, 0], places[:, 1] = centres, turns
     shared = (
         image.ravel(),
+        gaps.ravel(),
         image.shape[1],
         np.array([offsets.real, offsets.imag], float),
         float(beyond),
@@ -141,6 +146,7 @@ def sample(
 @compiled
 def _sample(
     image: NDArray,
+    gaps: NDArray,
     width: int,
     offsets: NDArray,
     beyond: float,
@@ -163,7 +169,10 @@ def _sample(
             shares[0, k], shares[1, k] = x - column, y - row
         for k in range(len(pixels)):
             value, i, u = np.float32(beyond), np.uint64(pixels[k]), shares[0, k]
-            if pixels[k] >= 0:
+            is_known = pixels[k] >= 0
+            if is_known and len(gaps):
+                is_known = not (gaps[i] | gaps[i + one] | gaps[i + up] | gaps[i + up + one])
+            if is_known:
                 lower = image[i] + u * (image[i + one] - image[i])
                 upper = image[i + up] + u * (image[i + up + one] - image[i + up])
                 value = lower + shares[1, k] * (upper - lower)
@@ -189,29 +198,44 @@ def find_extrema(image: NDArray, noise: NDArray, above: float, below: float) -> 
     shared, width = (image, noise, np.float32(above), np.float32(below)), image.shape[1]
 
     def find(rows: slice) -> NDArray:
-        marks = np.zeros((rows.stop - rows.start, width), bool)
-        _mark_extrema(*shared, RADIUS + rows.start, marks)
-        return np.flatnonzero(marks) + (RADIUS + rows.start) * width
+        # No square of four pixels holds two maxima, or two minima.
+        found = np.empty((rows.stop - rows.start + 1) * (width + 1) // 2 + 1, np.int64)
+        marks = np.zeros(width // 8 + 1, np.uint64)
+        ends = RADIUS + rows.start, RADIUS + rows.stop
+        return found[: _list_extrema(*shared, *ends, marks.view(np.int8), marks, found)].copy()
 
-    return np.concatenate(in_ranges(find, max(len(image) - 2 * RADIUS, 0), width))
+    return np.concatenate(in_ranges(find, max(len(image) - 2 * RADIUS, 0), width / 2))
 
 
 @compiled
-def _mark_extrema(
-    image: NDArray, noise: NDArray, high: Any, low: Any, start: int, marks: NDArray
-) -> None:
-    one, two, first = np.uint64(1), np.uint64(2), np.uint64(RADIUS - 1)
-    for row in range(len(marks)):
-        y = np.uint64(start + row)
-        up, down = y - one, y + one
-        for n in range(image.shape[1] - 2 * RADIUS):
-            i = first + np.uint64(n)
-            a, b, c, d = image[up, i], image[up, i + one], image[up, i + two], image[y, i]
-            e, f, g = image[y, i + two], image[down, i], image[down, i + one]
-            h, value, rms = image[down, i + two], image[y, i + one], noise[y, i + one]
+def _list_extrema(
+    image: NDArray,
+    noise: NDArray,
+    high: Any,
+    low: Any,
+    start: int,
+    stop: int,
+    signs: NDArray,
+    words: NDArray,
+    found: NDArray,
+) -> int:
+    """Mark the extrema along each row in `signs`, which `words` lets us pass eight at a time."""
+    one, count, width = np.uint64(1), 0, image.shape[1]
+    for y in range(start, stop):
+        for n in range(width - 2 * RADIUS):
+            x = np.uint64(RADIUS) + np.uint64(n)
+            left, value, right = image[y, x - one], image[y, x], image[y, x + one]
             # Strict on one side only, so that exactly one of two equal pixels wins.
-            top = (value > a) & (value > b) & (value > c) & (value > d) & (value > high * rms)
-            top &= (value >= e) & (value >= f) & (value >= g) & (value >= h)
-            bottom = (value < a) & (value < b) & (value < c) & (value < d) & (value < low * rms)
-            bottom &= (value <= e) & (value <= f) & (value <= g) & (value <= h)
-            marks[row, i + one] = top | bottom
+            top = (value > left) & (value >= right) & (value > high * noise[y, x])
+            bottom = (value < left) & (value <= right) & (value < low * noise[y, x])
+            signs[x] = np.int8(top) - np.int8(bottom)
+        for word in range(len(words)):
+            for i in range(8 * word, 8 * word + 8 * (words[word] != 0)):
+                if signs[i]:
+                    sign = np.float32(signs[i])
+                    value, wins = sign * image[y, i], True
+                    for k in range(i - 1, i + 2):
+                        wins &= (value > sign * image[y - 1, k]) & (value >= sign * image[y + 1, k])
+                    found[count] = y * width + i
+                    count += wins
+    return count

@@ -35,7 +35,7 @@ class Mesh:
         )
         return Mesh(rows, columns, padded)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """The number of cells along each axis."""
         return len(self.rows) - 1, len(self.columns) - 1
@@ -92,11 +92,20 @@ class Mesh:
 
     def at(self, grid: NDArray, x: NDArray, y: NDArray) -> NDArray:
         """Return the value of the cells that hold positions of the padded array."""
-        row, column = (
-            cells.take(np.fmin(place, len(cells)).astype(np.intp), mode="clip")
-            for cells, place in zip(self._cells, (y, x), strict=True)
+        return grid[self._cell_of(x, y)]
+
+    def sums(self, x: NDArray, y: NDArray, weights: NDArray | None = None) -> NDArray:
+        """Return for each cell the number of some positions in it, or the sum of their weights."""
+        row, column = self._cell_of(x, y)
+        cells, count = row * self.shape[1] + column, self.shape[0] * self.shape[1]
+        return np.bincount(cells, weights, count).reshape(self.shape)
+
+    def _cell_of(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+        rows, columns = self._cells
+        return (
+            rows.take(np.fmin(y, len(rows)).astype(np.intp), mode="clip"),
+            columns.take(np.fmin(x, len(columns)).astype(np.intp), mode="clip"),
         )
-        return grid[row, column]
 
     @cached_property
     def _cells(self) -> list[NDArray]:
@@ -106,8 +115,12 @@ class Mesh:
 
     def centres(self, image: NDArray) -> NDArray:
         """Return an image's values at the middles of the cells."""
+        return image.take(self._middles)
+
+    @cached_property
+    def _middles(self) -> NDArray:
         rows, columns = ((edges[1:] + edges[:-1]) // 2 for edges in (self.rows, self.columns))
-        return image.take(rows, axis=0).take(columns, axis=1)
+        return rows[:, None] * self.padded_shape[1] + columns
 
     def subtract(self, image: NDArray, grid: NDArray) -> None:
         """Subtract in place a cubic spline, which has no kink for a filter to find."""
@@ -210,7 +223,7 @@ def _taps(mesh: Mesh, cubic: bool) -> tuple[NDArray, ...]:
     return tuple(taps)
 
 
-def _spread(image: NDArray, add: bool, grid: NDArray, *taps: NDArray) -> None:
+def _spread(image: NDArray, cubic: bool, grid: NDArray, *taps: NDArray) -> None:
     first_row, row_weights, first_column, column_weights = taps
 
     def spread(part: slice) -> None:
@@ -218,7 +231,7 @@ def _spread(image: NDArray, add: bool, grid: NDArray, *taps: NDArray) -> None:
         cells = grid[first_row[part.start] :][: first[-1] + 4]
         lines = np.empty((len(cells), image.shape[1]), np.float32)
         along = cells, first_column, column_weights, lines
-        _spread_rows(*along, first, row_weights[part], add, image[part])
+        _spread_rows(*along, first, row_weights[part], cubic, image[part])
 
     in_ranges(spread, len(image), image.shape[1])
 
@@ -231,22 +244,31 @@ def _spread_rows(
     lines: NDArray,
     first_row: NDArray,
     row_weights: NDArray,
-    add: bool,
+    cubic: bool,
     image: NDArray,
 ) -> None:
+    """Add a cubic spline to an image, or else write a linear one, of the middle two weights."""
+    one, two = np.uint64(1), np.uint64(2)
     for i in range(grid.shape[0]):
         for x in range(image.shape[1]):
-            total = 0.0
-            for k in range(4):
-                total += column_weights[x, k] * grid[i, np.uint64(first_column[x] + k)]
+            k = np.uint64(first_column[x])
+            total = (
+                column_weights[x, 1] * grid[i, k + one] + column_weights[x, 2] * grid[i, k + two]
+            )
+            if cubic:
+                total += column_weights[x, 0] * grid[i, k]
+                total += column_weights[x, 3] * grid[i, k + one + two]
             lines[i, x] = total
     for y in range(image.shape[0]):
-        i = first_row[y]
-        for x in range(image.shape[1]):
-            value = np.float32(0)
-            for k in range(4):
-                value += row_weights[y, k] * lines[np.uint64(i + k), x]
-            image[y, x] = image[y, x] + value if add else value
+        k = np.uint64(first_row[y])
+        a, b, c, d = row_weights[y, 0], row_weights[y, 1], row_weights[y, 2], row_weights[y, 3]
+        if cubic:
+            for x in range(image.shape[1]):
+                inner = b * lines[k + one, x] + c * lines[k + two, x]
+                image[y, x] += a * lines[k, x] + inner + d * lines[k + one + two, x]
+        else:
+            for x in range(image.shape[1]):
+                image[y, x] = b * lines[k + one, x] + c * lines[k + two, x]
 
 
 @subroutine

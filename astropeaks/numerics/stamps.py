@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +58,7 @@ class Stamps:
 
     def radii(self, level: NDArray) -> NDArray:
         """Return the distances beyond which the shape stays under levels, or -1 if it always is."""
-        return np.searchsorted(-self.envelope, -level) - 1
+        return (-self.envelope).searchsorted(-level) - 1
 
     def add(
         self,
@@ -70,13 +71,15 @@ class Stamps:
     ) -> None:
         """Add copies to an image, or to `planes` of a stack; `amplitudes` are [copy, term]."""
         half, stack = self.values.shape[-1] // 2, image if image.ndim == 3 else image[None]
+        if not len(x):
+            return
         places, amplitudes = np.empty((4, len(x))), np.ascontiguousarray(amplitudes, float)
         places[0], places[1], places[2], places[3] = x, y, np.minimum(radii, half), planes
         height, sides = stack.shape[1], np.minimum(2 * places[2] + 1, stack.shape[2])
-        n_lines, cost = len(stack) * height, np.sum(sides * (sides + _LINE_COST)) * len(self.values)
+        n_lines, cost = len(stack) * height, sides @ (sides + _LINE_COST) * len(self.values)
         shared = stack, self.values, places, amplitudes
         # Each range has lines of its own, so every pixel gets its sources in the same order.
-        in_ranges(lambda n: _add(*shared, n.start, n.stop), n_lines, cost / max(n_lines, 1))
+        in_ranges(lambda n: _add(*shared, n.start, n.stop), n_lines, cost / max(n_lines, 1) / 2)
 
 
 def add_stamps(image: NDArray, stamps: NDArray, x: NDArray, y: NDArray, amplitude: NDArray) -> None:
@@ -137,11 +140,34 @@ def _add(
                     images[np.uint64(plane), y, x] += value if is_drawn else np.float32(0)
 
 
+def flat_boxes(
+    shape: tuple[int, ...], x: NDArray, y: NDArray, half: int
+) -> tuple[NDArray, NDArray]:
+    """Return the flat indices of the pixels nearest to positions, and the steps to those about one.
+
+    A box that runs off one side of a padded image comes back in the padding of the other.
+    """
+    middles = np.floor(y + 0.5) * shape[1] + np.floor(x + 0.5)
+    return middles.astype(np.int64), _box(shape[1], half)
+
+
+@lru_cache(maxsize=32)
+def _box(width: int, half: int) -> NDArray:
+    steps = np.arange(-half, half + 1)
+    return (width * steps[:, None] + steps).ravel()
+
+
+@subroutine
+def flat_pixel(index: int, size: int) -> Any:
+    """Return an unsigned flat index, or the nearest one that an image of this size has."""
+    return np.uint64(min(max(index, 0), size - 1))
+
+
 def cut_stamps(image: NDArray, x: NDArray, y: NDArray, half: int) -> NDArray:
     """Cut out the squares about the pixels nearest to positions. The array's edges are repeated."""
     out = np.empty((len(x), 2 * half + 1, 2 * half + 1), image.dtype)
-    columns, rows = np.floor(x + 0.5).astype(np.int64), np.floor(y + 0.5).astype(np.int64)
-    over_rows(_cut, (2 * half + 1) * (2 * half + _LINE_COST) / 2, (image,), columns, rows, out)
+    places = np.ascontiguousarray(x, float), np.ascontiguousarray(y, float)
+    over_rows(_cut, (2 * half + 1) * (2 * half + _LINE_COST) / 2, (image,), *places, out)
     return out
 
 
@@ -151,14 +177,19 @@ def stamp_positions(x: NDArray, y: NDArray, half: int) -> tuple[NDArray, NDArray
 
 
 @compiled
-def _cut(image: NDArray, columns: NDArray, rows: NDArray, out: NDArray) -> None:
+def _cut(image: NDArray, x: NDArray, y: NDArray, out: NDArray) -> None:
     side, half = out.shape[1], out.shape[1] // 2
     for n in range(len(out)):
+        left, top = int(np.floor(x[n] + 0.5)) - half, int(np.floor(y[n] + 0.5)) - half
+        is_inside = (left >= 0) & (left + side <= image.shape[1])
         for j in range(side):
-            row = np.uint64(min(max(rows[n] - half + j, 0), image.shape[0] - 1))
-            for i in range(side):
-                column = np.uint64(min(max(columns[n] - half + i, 0), image.shape[1] - 1))
-                out[n, j, i] = image[row, column]
+            row = flat_pixel(top + j, image.shape[0])
+            if is_inside:
+                for i in range(side):
+                    out[n, j, i] = image[row, np.uint64(left) + np.uint64(i)]
+            else:
+                for i in range(side):
+                    out[n, j, i] = image[row, flat_pixel(left + i, image.shape[1])]
 
 
 def paint_discs(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.convolution import convolve, transform
+from astropeaks.numerics.linear import quantile
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Cover:
         frame = self.frame
         assert frame.error is not None
         sample = frame.error[~frame.bad][:: max(1, frame.bad.size // 4096)]
-        typical = float(np.median(sample[sample > 0])) if sample.any() else frame.floor
+        typical = quantile(sample[sample > 0]) if sample.any() else frame.floor
         # The cap keeps the rounding of the FFT far below the typical variance.
         variance = np.minimum(frame.error / np.float32(typical), 1e3) ** 2
         variance = (np.maximum(convolve(variance, self._transfer), 0) + 1e-3) / (self._share + 1e-3)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.regions import widen
 from astropeaks.numerics.shrinkage import believed
 
@@ -66,7 +67,7 @@ def _banding(lines: NDArray) -> float:
 def _stars_on(lines: NDArray) -> NDArray:
     """Return the pixels about the places that stand above their own lines."""
     excess = ndimage.uniform_filter(lines - np.median(lines, axis=1, keepdims=True), 3)
-    return widen(excess > _STAR * 1.4826 * np.median(np.abs(excess)), 2)
+    return widen(excess > _STAR * 1.4826 * quantile(np.abs(excess)), 2)
 
 
 def _level_all(lines: NDArray, bad: NDArray, stars: NDArray, share: float) -> None:
@@ -75,7 +76,7 @@ def _level_all(lines: NDArray, bad: NDArray, stars: NDArray, share: float) -> No
     ranked, count = np.sort(np.where(skip, np.inf, lines)), np.count_nonzero(~skip, axis=1)
     medians = ranked[np.arange(len(lines)), np.minimum(count // 2, lines.shape[1] - 1)]
     medians = np.where(count >= 16, medians, 0)
-    typical = 1.4826 * np.median(np.abs(medians)) + 1e-30
+    typical = 1.4826 * quantile(np.abs(medians)) + 1e-30
     shares = np.maximum(share, believed(np.abs(medians), _WHOLE * typical))
     lines -= (shares * medians)[:, None] * ~bad
 
@@ -85,7 +86,7 @@ def _scores(sums: NDArray, counts: NDArray) -> NDArray:
     scores = sums / np.sqrt(np.maximum(counts, 1))
     used = counts >= 16
     return (
-        used * scores / max(1.4826 * np.median(np.abs(scores[used])), 0.5)
+        used * scores / max(1.4826 * quantile(np.abs(scores[used])), 0.5)
         if used.any()
         else 0 * scores
     )
@@ -100,11 +101,11 @@ def _level(lines: NDArray, bad: NDArray, noise: NDArray, line: int) -> None:
         start, stop = _likeliest_run(np.clip(sign * excess / rms, -_CAP, _CAP))
         if stop - start < _STRETCH // 2:
             continue
-        run, level = excess[start:stop], np.median(excess[start:stop])
+        run, level = excess[start:stop], quantile(excess[start:stop])
         # A spike or a bleed fades along its length, and its star must be left whole.
-        is_even = np.percentile(np.abs(run - level), 75) < 2 * np.median(rms) + 0.1 * abs(level)
-        is_clear = sign * level > _WHOLE * 1.4 * np.median(rms) / np.sqrt(stop - start)
-        three = (lines[line - 1 : line + 2] - beside)[:, good[start:stop]] * sign / np.median(rms)
+        is_even = quantile(np.abs(run - level), 0.75) < 2 * quantile(rms) + 0.1 * abs(level)
+        is_clear = sign * level > _WHOLE * 1.4 * quantile(rms) / np.sqrt(stop - start)
+        three = (lines[line - 1 : line + 2] - beside)[:, good[start:stop]] * sign / quantile(rms)
         if is_even and is_clear and not _is_starry(np.clip(three, -2 * _CAP, 2 * _CAP)):
             lines[line, good[start:stop]] -= level
 

@@ -24,6 +24,7 @@ from astropeaks.engine.filtering.template import places_of
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
 
@@ -171,7 +172,7 @@ class Background:
 
     def star_power(self) -> float:
         """Return the typical `Stars.seen`, as far as such stars can be told from the noise."""
-        return float(np.median(self.faint_stars.seen) * self._countable)
+        return float(quantile(self.faint_stars.seen) * self._countable)
 
     def confused_share(self) -> float:
         """Return the share of the frame where unfitted stars add more variance than the noise."""

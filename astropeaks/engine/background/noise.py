@@ -17,6 +17,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
@@ -211,11 +212,11 @@ def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     known = (count >= 16) & (rms > 0)
     if not known.any():
         return np.ones(rms.shape)
-    rms = rms / np.median(rms[known])
+    rms = rms / quantile(rms[known])
     # How far cells scatter about each other tells how correlated the differences are.
     steps = np.diff(np.log(rms[known]))
-    measured = (1.4826 * np.median(np.abs(steps))) ** 2 * 2 if steps.size > 16 else 0.0
-    pixels_per_sample = max(_PIXELS_PER_SAMPLE, measured * np.median(count[known]))
+    measured = (1.4826 * quantile(np.abs(steps))) ** 2 * 2 if steps.size > 16 else 0.0
+    pixels_per_sample = max(_PIXELS_PER_SAMPLE, measured * quantile(count[known]))
     variance, _ = _smooth(rms**2, known * count / pixels_per_sample)
     return np.sqrt(variance)
 
@@ -294,7 +295,7 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
         if kept := ramp(excess[known].mean(), 0.8 * needed, 1.4 * needed):
             # Cells may differ only about an edge or a galaxy, and the rest should not pay for it.
             nearby = ndimage.uniform_filter(excess * known, 2 * 3**k + 3, mode="mirror")
-            signal = kept * np.maximum(nearby, 0) * np.median(chance[known])
+            signal = kept * np.maximum(nearby, 0) * quantile(chance[known])
             share = signal / (signal + chance)
             result = result * (1 + share * ratio)
             scatter = scatter + share * chance

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.prepare.frame import Frame
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh
 from astropeaks.numerics.shrinkage import ramp
 
@@ -45,7 +46,7 @@ class Structure:
             return None
         level = sky_offsets(self.mesh, residual, light, skip, spread)
         size = np.abs(level) / self.mesh.centres(noise)
-        least = max(_ROUGH * 1.4826 * np.median(size[self._known]), _LEAST_SHARE)
+        least = max(_ROUGH * 1.4826 * quantile(size[self._known]), _LEAST_SHARE)
         if size.max() > least:
             weight = ndimage.maximum_filter(ramp(size, least, 2 * least), 2 * _OUTSKIRTS + 3)
             self._weight = np.maximum(self._weight, ndimage.uniform_filter(weight, 3))

@@ -14,21 +14,27 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.engine.filtering.response import Channels, Filter
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.numerics.convolution import correlate_separable
+from astropeaks.numerics.convolution import smoothed
 from astropeaks.numerics.jit import compiled, subroutine
-from astropeaks.numerics.mesh import Mesh, collect
-from astropeaks.numerics.parallel import in_ranges
+from astropeaks.numerics.linear import quantile
+from astropeaks.numerics.mesh import Mesh
+from astropeaks.numerics.parallel import in_ranges, over_rows
+from astropeaks.numerics.regions import widen
 from astropeaks.numerics.shrinkage import ramp
 
 # Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
 # and holds about forty independent samples.
 _CELL_FWHM, _CELL_PIXELS = 1.25, 3.5
 _OUTER = np.array([0.1, 0.3, 1, 0, 0, 0, 1, 0.3, 0.1], np.float32)
-_WHOLE = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32)
+_WHOLE, _REACH = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32), len(_OUTER) // 2
+_RING = (np.outer(_OUTER, _WHOLE) + np.outer(_WHOLE - _OUTER, _OUTER)).repeat(12, axis=1)
+
+# Where weights can gain anything, so many square FWHM of a stretch of the ring are beyond so many
+# sigma. That is twenty times what the noise gives.
+_LOUD_AREA, _LOUD = 2.0, 3.0
 
 # Local weights are believed as they come to cut the variance by these factors. Chance gives up to
 # 1.6, and stars that are not yet fitted give 2.
@@ -88,16 +94,26 @@ class LocalWeights:
     measured: NDArray
 
     @cached_property
-    def _corners(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    def _corners(self) -> tuple[NDArray, ...]:
         """The weights at the cells' middles and beyond the rim, and each pixel's place in those."""
-        grids = np.array([np.pad(self.grid(w), 1, "edge") for w in self.weights[1:]], np.float32)
+        grids = np.zeros((3, self.mesh.shape[0] + 2, self.mesh.shape[1] + 2), np.float32)
+        row, column = np.divmod(self.cells, self.mesh.shape[1])
+        grids[:, row + 1, column + 1] = self.weights[1:]
+        grids[:, [0, -1]] = grids[:, [1, -2]]
+        grids[..., [0, -1]] = grids[..., [1, -2]]
         rows, columns = (
             np.interp(np.arange(size) + 0.5, edges[[0, -1]], [0.5, len(edges) - 0.5])
             for edges, size in zip(
                 (self.mesh.rows, self.mesh.columns), self.mesh.padded_shape, strict=True
             )
         )
-        return grids, rows, columns, np.searchsorted(columns, np.arange(grids.shape[2]))
+        step, used = self.channels.step, grids[0] != 0
+        tops, lefts = (
+            np.searchsorted(places[step:-step], np.arange(size)) + step
+            for places, size in zip((rows, columns), used.shape, strict=True)
+        )
+        squares = np.flatnonzero(used[:-1, :-1] | used[1:, :-1] | used[:-1, 1:] | used[1:, 1:])
+        return grids, rows, columns, tops, lefts, squares
 
     def apply(self, filtered: NDArray) -> NDArray:
         """Return the detector's amplitude at each pixel of a filtered image."""
@@ -140,52 +156,56 @@ def local_weights(
     variance that is stars, in the cells of the sky.
     """
     channels, fwhm = filter_.channels, filter_.fwhm
-    quiet = float(np.percentile(frame.mesh.centres(noise), 10))
-    if starry.min() >= _STARRY[1] or _is_calm(filtered, quiet, fwhm):
+    quiet = quantile(frame.mesh.centres(noise), 0.1)
+    if starry.min() >= _STARRY[1]:
         return None
     cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    sums, each = _ring_sums(filtered, noise, skip, mesh, channels)
-    # No weights gain much unless the height is far louder than some other channel.
-    loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
-    is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step
-    is_whole &= ~(mesh.centres(skip) & ~mesh.centres(frame.bad)).ravel()
-    is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
-    cells = np.flatnonzero(
-        ((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole
-    )
-    covariance = _matrices(sums[:10, cells] / sums[-1, cells])
-    weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
+    wanted = _near_loud(filtered, skip, _LOUD * quiet, mesh, channels.step, fwhm)
+    wanted &= ~mesh.centres(skip) | mesh.centres(frame.bad)
+    cells = np.flatnonzero(wanted)
     rows, columns = np.divmod(cells, mesh.shape[1])
     stars = frame.mesh.at(starry, mesh.columns[columns] + cell / 2, mesh.rows[rows] + cell / 2)
-    share = np.maximum(ramp(gain, *_GAIN), ramp(sums[10, cells] / sums[-1, cells], *_DEEP_SHARE))
+    cells, stars = cells[stars < _STARRY[1]], stars[stars < _STARRY[1]]
+    if not len(cells):
+        return None
+    sums, each = _ring_sums(filtered, noise, skip, mesh, channels, cells)
+    # No weights gain much unless the height is far louder than some other channel.
+    loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
+    is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step**2
+    is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
+    some = np.flatnonzero(((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole)
+    cells, stars, means = cells[some], stars[some], sums[:11, some] / sums[-1, some]
+    covariance = _matrices(means[:10])
+    weights, gain = _least_variance(covariance + _RIDGE * channels.noise[..., None] * quiet**2)
+    share = np.maximum(ramp(gain, *_GAIN), ramp(means[10], *_DEEP_SHARE))
     share *= 1 - ramp(stars, *_STARRY)
     if not (kept := np.flatnonzero(share)).size:
         return None
     share, weights, covariance = share[kept], weights[:, kept], covariance[..., kept]
     weights[1:] *= share
     # Where structure runs into a gap, or off the image, it has a corner that no ring shows.
-    missing = ndimage.uniform_filter(
-        1.0 * mesh.centres(frame.bad), 3, mode="constant", cval=1
-    ).flat[cells[kept]]
+    rows, columns = np.divmod(cells[kept], mesh.shape[1])
+    missing = 1 - _nine(np.pad(~mesh.centres(frame.bad), 1), rows + 1, columns + 1).mean(axis=0)
     plain, on_ring = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
-    inner, height = _inner_variances(each, cells[kept], weights)
+    inner, height = _inner_variances(_nine(each, rows + _REACH, columns + _REACH), weights)
     inner = np.minimum(inner, _CONCENTRATION * on_ring * height / np.maximum(plain, 1e-30))
     measured = np.minimum(on_ring, _INNER * inner) + (missing / 2) ** 2 * plain
     return LocalWeights(mesh, channels, cells[kept], share, weights, plain, on_ring, measured)
 
 
-def _inner_variances(each: NDArray, cells: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the variance of the detector within the rings of some cells, and that of the height.
+def _nine(grid: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    """Return the values of some cells and of their neighbours, along a new first axis."""
+    down, across = np.divmod(np.arange(9)[:, None], 3)
+    return grid[rows + down - 1, columns + across - 1]
+
+
+def _inner_variances(nine: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the variance of the detector within some rings, and that of the height.
 
     The second is the third highest of the nine cells. An edge fills as many, and a star does not.
     """
-    rows, columns = (
-        np.clip(index + np.arange(-1, 2)[:, None], 0, size - 1)
-        for index, size in zip(np.divmod(cells, each.shape[2]), each.shape[1:], strict=True)
-    )
-    nine = each[:, rows[:, None], columns].reshape(len(each), 9, -1)
-    sums, heights = nine.sum(axis=1), np.sort(nine[0] / np.maximum(nine[-1], 1), axis=0)
+    sums, heights = nine.sum(axis=0).T, np.sort(nine[..., 0] / np.maximum(nine[..., -1], 1), axis=0)
     inner = _form(_matrices(sums[:10] / np.maximum(sums[-1], 1)), weights)
     return np.maximum(inner, 0), heights[-3]
 
@@ -196,23 +216,15 @@ def _matrices(products: NDArray) -> NDArray:
     return matrices
 
 
-def _is_calm(filtered: NDArray, quiet: float, fwhm: float) -> bool:
-    """Say whether no ring can be loud enough to matter, which spares measuring them all."""
-    step, side = max(int(fwhm / 2), 1), 5 * fwhm
-    return not _has_loud_block(filtered, _DEEP * quiet, step, side, 2 * (fwhm / step) ** 2)
-
-
-@compiled
-def _has_loud_block(image: NDArray, level: float, step: int, side: float, least: float) -> bool:
-    """Say whether any square block has so many of every `step`-th pixel beyond ±`level`."""
-    counts = np.zeros((int(image.shape[0] / side) + 1, int(image.shape[1] / side) + 1))
-    for y in range(0, image.shape[0], step):
-        for x in range(0, image.shape[1], step):
-            if abs(image[y, x]) > level:
-                counts[int(y / side), int(x / side)] += 1
-                if counts[int(y / side), int(x / side)] >= least:
-                    return True
-    return False
+def _near_loud(
+    filtered: NDArray, skip: NDArray, level: float, mesh: Mesh, step: int, fwhm: float
+) -> NDArray:
+    """Return the cells whose rings can be loud enough to matter, and so are worth measuring."""
+    is_loud = (np.abs(filtered[::step, ::step]) > np.float32(level)) > skip[::step, ::step]
+    y, x = np.divmod(np.flatnonzero(is_loud), is_loud.shape[1])
+    counts = mesh.sums(step * x, step * y).astype(np.float32)
+    is_enough = smoothed(counts, np.ones(_REACH + 1)) >= _LOUD_AREA * (fwhm / step) ** 2
+    return widen(is_enough, _REACH - 1)
 
 
 def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
@@ -233,22 +245,44 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _ring_sums(
-    filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels
+    filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels, cells: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Sum the ten products, the deep pixels and the good ones: on each ring, and in each cell."""
-    (rows, columns), gap = mesh.shape, len(_OUTER) // 2
-    cells = np.zeros((12, rows + gap, columns), np.float32)
+    """Sum the ten products, the deep pixels and the good ones on the rings of some cells.
 
-    def sum_rows(part: slice) -> None:
-        room, shared = np.zeros((16, bad.shape[1]), np.float32), (filtered, noise, bad)
-        step, source, first, last = channels.step, channels.source, part.start, part.stop
-        _sum_products(*shared, step, source, mesh.rows, mesh.columns, first, last, room, cells)
+    The second result has those twelve sums for each cell, with a margin of `_REACH` cells.
+    """
+    (rows, columns), needed = mesh.shape, np.zeros(mesh.shape, bool)
+    needed.ravel()[cells] = True
+    each = np.zeros((rows + 2 * _REACH, columns + 2 * _REACH, 12), np.float32)
+    shared = filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, each
+    cost = 8 * mesh.cell_area / channels.step**2
+    over_rows(_sum_products, cost, shared, np.flatnonzero(widen(needed, _REACH)))
+    rings = np.empty((len(cells), 12), np.float32)
 
-    in_ranges(sum_rows, rows, 6 * bad.size / rows)
-    # As two separable parts. A difference of two squares would lose the ring beside a bright star.
-    parts = np.array([_OUTER, _WHOLE - _OUTER]), np.array([_WHOLE, _OUTER])
-    rings = correlate_separable(cells.reshape(-1, columns), *parts)
-    return rings.reshape(cells.shape)[:, :rows].reshape(12, -1), cells[:, :rows]
+    def sum_rings(part: slice) -> None:
+        room = np.empty(_RING.shape[1], np.float32)
+        _sum_rings(each.reshape(len(each), -1), _RING, columns, room, cells[part], rings[part])
+
+    in_ranges(sum_rings, len(cells), 100)
+    return rings.T, each
+
+
+@compiled
+def _sum_rings(
+    each: NDArray, ring: NDArray, columns: int, room: NDArray, cells: NDArray, out: NDArray
+) -> None:
+    for n in range(len(cells)):
+        row, first = cells[n] // columns, np.uint64(12 * (cells[n] % columns))
+        for k in range(len(room)):
+            total = np.float32(0)
+            for j in range(2 * _REACH + 1):
+                total += ring[j, k] * each[np.uint64(row + j), first + np.uint64(k)]
+            room[k] = total
+        for k in range(12):
+            total = np.float32(0)
+            for i in range(2 * _REACH + 1):
+                total += room[12 * i + k]
+            out[n, k] = total
 
 
 @subroutine
@@ -274,31 +308,23 @@ def _sum_products(
     source: NDArray,
     rows: NDArray,
     columns: NDArray,
-    first: int,
-    last: int,
-    room: NDArray,
     out: NDArray,
+    cells: NDArray,
 ) -> None:
-    sums, lines = room[:12], room[12:]
-    for i in range(first, last):
+    for cell in cells:
+        i, j = cell // (len(columns) - 1), cell % (len(columns) - 1)
+        aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = deep = good = np.float32(0)
         for y in range(rows[i], rows[i + 1], step):
-            for n in range(image.shape[1] - 2 * step):
-                a, b, c, d = _channels_at(image, y, n, step, source)
-                x = np.uint64(n + step)
-                good = np.float32(not bad[y, x])
-                lines[0, x], lines[1, x], lines[2, x], lines[3, x] = (
-                    a * good,
-                    b * good,
-                    c * good,
-                    d * good,
-                )
-                sums[10, x] += good * np.float32(a < np.float32(-_DEEP) * noise[y, x])
-                sums[11, x] += good
-            for k in range(10):
-                p, q = _ROWS[k], _COLUMNS[k]
-                for n in range(image.shape[1]):
-                    sums[k, n] += lines[p, n] * lines[q, n]
-        collect(sums, columns, out, i)
+            for x in range(columns[j], columns[j + 1], step):
+                if not bad[np.uint64(y), np.uint64(x)]:
+                    a, b, c, d = _channels_at(image, y, x - step, step, source)
+                    aa, ab, ac, ad, bb = aa + a * a, ab + a * b, ac + a * c, ad + a * d, bb + b * b
+                    bc, bd, cc, cd, dd = bc + b * c, bd + b * d, cc + c * c, cd + c * d, dd + d * d
+                    deep += np.float32(a < np.float32(-_DEEP) * noise[np.uint64(y), np.uint64(x)])
+                    good += np.float32(1)
+        sums = aa, ab, ac, ad, bb, bc, bd, cc, cd, dd, deep, good
+        for k in range(12):
+            out[i + _REACH, j + _REACH, k] = sums[k]
 
 
 @compiled
@@ -309,22 +335,20 @@ def _add_channels(
     grids: NDArray,
     rows: NDArray,
     columns: NDArray,
-    starts: NDArray,
+    tops: NDArray,
+    lefts: NDArray,
+    squares: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the channels with weights that are interpolated, wherever those are not all zero."""
-    ends = np.zeros((3, grids.shape[2]), np.float32)
-    for y in range(step, image.shape[0] - step):
-        i = int(rows[y])
-        up = np.float32(rows[y] - i)
-        for k in range(3):
-            for j in range(grids.shape[2]):
-                ends[k, j] = grids[k, i, j] + up * (grids[k, i + 1, j] - grids[k, i, j])
-        for j in range(grids.shape[2] - 1):
-            if ends[0, j] == 0 and ends[0, j + 1] == 0:
-                continue
-            for x in range(max(starts[j], step), min(starts[j + 1], image.shape[1] - step)):
-                _, b, c, d = _channels_at(image, y, x - step, step, source)
-                left = ends[0, j] * b + ends[1, j] * c + ends[2, j] * d
-                right = ends[0, j + 1] * b + ends[1, j + 1] * c + ends[2, j + 1] * d
-                out[y, x] += left + (columns[x] - j) * (right - left)
+    """Add the channels with weights that are interpolated, in some squares between the cells."""
+    for square in squares:
+        i, j = square // (grids.shape[2] - 1), square % (grids.shape[2] - 1)
+        for y in range(tops[i], tops[i + 1]):
+            for x in range(lefts[j], lefts[j + 1]):
+                channels, total = _channels_at(image, y, x - step, step, source), 0.0
+                for k in range(3):
+                    low = grids[k, i, j] + (columns[x] - j) * (grids[k, i, j + 1] - grids[k, i, j])
+                    high = grids[k, i + 1, j]
+                    high += (columns[x] - j) * (grids[k, i + 1, j + 1] - high)
+                    total += (low + (rows[y] - i) * (high - low)) * channels[k + 1]
+                out[y, x] += total

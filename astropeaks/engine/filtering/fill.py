@@ -4,6 +4,9 @@ A gap gets its most probable values given the rest of the image. The filtered no
 is then no larger than elsewhere, whatever the background's colour.
 """
 
+from dataclasses import dataclass
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -11,7 +14,7 @@ from scipy import fft
 from astropeaks.engine.filtering.response import Filter, trusted_power, whitening_kernel
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame, blank
-from astropeaks.filters.spectra import Spectrum
+from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.convolution import convolve, correlate_at, transform
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.regions import widen
@@ -31,6 +34,14 @@ _FEW_GAPS = 30
 
 # An FFT pair costs about this many multiplications to a pixel.
 _FFT_COST = 60
+
+
+@dataclass(frozen=True, eq=False)
+class _Stiffness:
+    """The background's inverse covariance, which is round, and the share of the steps it needs."""
+
+    kernel: NDArray
+    difficulty: float
 
 
 def fill(image: NDArray, frame: Frame, filter_: Filter, model: Model, exact: bool) -> None:
@@ -124,13 +135,11 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model, steps: i
     half = int(np.clip(np.ceil(2 * model.profile.fwhm), 4, frame.pad))
     free = np.zeros(image.shape, bool)
     free[box] = frame.bad[box] & widen(~frame.bad, 2 * half)[box]
-    kernel = _inverse_covariance(filter_.spectrum, model, half)
-    # Conjugate gradients take a number of steps that grows as the root of the range of the power.
-    power = trusted_power(filter_.spectrum, model, np.array([0.5 / half, np.pi]))
-    steps = int(np.ceil(steps * min(np.sqrt(power[0] / power[1] / _WIDE_RANGE), 1.0)))
+    stiffness = _stiffness(filter_, model.profile, model.profile_error, half)
+    steps, kernel = int(np.ceil(steps * stiffness.difficulty)), stiffness.kernel
     inside = np.count_nonzero(free[frame.inner])
     if min(frame.shape) < 20 * half or inside * kernel.size > _FFT_COST * image.size:
-        _solve(image, free, kernel, steps)
+        _solve(image, free, stiffness, steps)
         return
     # Narrow bands along the edges cost far less than the whole image.
     for turn in (np.asarray, np.transpose):
@@ -139,8 +148,9 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model, steps: i
         for edge in (frame.pad, frame.pad + size):
             band = slice(max(edge - 2 * half, 0), edge + 2 * half)
             outside = (np.arange(len(lines))[band] < edge) == (edge == frame.pad)
-            _solve(lines[band], loose[band] & outside[:, None], turn(kernel), steps, _EDGE_SOLVED)
-    _solve(image, np.pad(free[frame.inner], _padding(frame)), kernel, steps)
+            _solve(lines[band], loose[band] & outside[:, None], stiffness, steps, _EDGE_SOLVED)
+    if inside:
+        _solve(image, np.pad(free[frame.inner], _padding(frame)), stiffness, steps)
 
 
 def _padding(frame: Frame) -> list[tuple[int, int]]:
@@ -148,44 +158,59 @@ def _padding(frame: Frame) -> list[tuple[int, int]]:
 
 
 def _solve(
-    image: NDArray, free: NDArray, kernel: NDArray, steps: int, goal: float = _SOLVED
+    image: NDArray, free: NDArray, stiffness: _Stiffness, steps: int, goal: float = _SOLVED
 ) -> None:
     """Lower the image's energy under an inverse covariance, by conjugate gradients."""
-    pixels = np.flatnonzero(free)
+    pixels, kernel = np.flatnonzero(free), stiffness.kernel
     if not pixels.size:
         return
     rows, columns = np.divmod(pixels, free.shape[1])
     by_fft = pixels.size * kernel.size > _FFT_COST * image.size
     # With room about it, so that the convolution does not wrap.
     shape = tuple(fft.next_fast_len(size + len(kernel) // 2, True) for size in image.shape)
-    transfer = transform(kernel, shape) if by_fft else kernel
+    transfer = _transfer(stiffness, shape) if by_fft else kernel
     pixels = rows * shape[1] + columns
 
-    def stiffness(values: NDArray) -> NDArray:
+    def force_of(values: NDArray) -> NDArray:
         if by_fft:
             return convolve(values, transfer).ravel()[pixels].astype(float)
         return correlate_at(values, kernel, rows, columns)
 
     trial = np.zeros(shape, np.float32)
     trial[: image.shape[0], : image.shape[1]] = image
-    force = -stiffness(trial)
+    force = -force_of(trial)
     direction, trial, total = force, np.zeros(shape, np.float32), np.zeros(rows.size)
-    size = start = float(np.sum(force**2))
+    size = start = _dot(force, force)
     for _ in range(steps):
         if size <= goal * start:
             break
         trial.ravel()[pixels] = direction
-        response = stiffness(trial)
-        step = size / max(float(np.sum(direction * response)), 1e-6 * size)
+        response = force_of(trial)
+        step = size / max(_dot(direction, response), 1e-6 * size)
         total += step * direction
         force = force - step * response
-        previous, size = size, float(np.sum(force**2))
+        previous, size = size, _dot(force, force)
         direction = force + size / previous * direction
     image[rows, columns] += total
 
 
-def _inverse_covariance(spectrum: Spectrum, model: Model, half: int) -> NDArray:
+def _dot(one: NDArray, other: NDArray) -> float:
+    # A library of linear algebra would start threads of its own for this.
+    return float((one * other).sum())
+
+
+@lru_cache(maxsize=4)
+def _stiffness(filter_: Filter, profile: Profile, profile_error: float, half: int) -> _Stiffness:
     """Square a compact whitening kernel, which keeps the result positive definite."""
-    whitening = np.pad(whitening_kernel(spectrum, model, half), half)
+    model = Model(profile, profile_error=profile_error)
+    whitening = np.pad(whitening_kernel(filter_.spectrum, model, half), half)
     squared = convolve(whitening, transform(whitening, whitening.shape))
-    return squared.astype(np.float32)
+    # Conjugate gradients take a number of steps that grows as the root of the range of the power.
+    power = trusted_power(filter_.spectrum, model, np.array([0.5 / half, np.pi]))
+    difficulty = min(np.sqrt(power[0] / power[1] / _WIDE_RANGE), 1.0)
+    return _Stiffness(squared.astype(np.float32), float(difficulty))
+
+
+@lru_cache(maxsize=4)
+def _transfer(stiffness: _Stiffness, shape: tuple[int, ...]) -> NDArray:
+    return transform(stiffness.kernel, shape)

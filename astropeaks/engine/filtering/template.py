@@ -10,11 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from astropeaks.engine.filtering.response import Filter, whitening_kernel
+from astropeaks.engine.filtering.response import Filter, trusted_power, whitening_kernel
 from astropeaks.engine.model import Model
 from astropeaks.filters.profiles import Profile, TableShape
 from astropeaks.filters.variation import Variation
-from astropeaks.numerics.convolution import convolve, transform
+from astropeaks.numerics.convolution import (
+    convolve,
+    correlate_separable,
+    low_rank,
+    separate,
+    transform,
+)
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import LANES, Stamps, draw_phases, phase_steps, stamp_positions
 
@@ -23,6 +29,9 @@ _FITTED_SHARE = 0.995
 
 # Whitening over these many FWHM brings a fit within a few per cent of a mild and a steep filter.
 _WHITENING_REACH = 2.0, 4.0
+
+# A whitened image may differ by this share of its rms from what the exact kernel would give.
+_LEAK = 0.1
 
 # The core, which is drawn at every phase, ends at this many FWHM. It hands over to the wings,
 # which are smooth enough for three phases, in so many pixels.
@@ -70,7 +79,14 @@ class Shape:
         reach = np.interp(self.filter.steepness, [0, 1], _WHITENING_REACH) * self.profile.fwhm
         model = Model(self.profile, profile_error=self.profile_error)
         kernel = whitening_kernel(self.filter.spectrum, model, max(3, int(np.ceil(reach))))
-        return kernel.astype(np.float32)
+        # What the kernel's error lets through of the strongest modes must stay below the weakest.
+        power = trusted_power(self.filter.spectrum, model, np.array([0.0, np.pi]))
+        return low_rank(kernel, _LEAK * np.sqrt(power.min() / power.max())).astype(np.float32)
+
+    @cached_property
+    def whitening_factors(self) -> tuple[NDArray, NDArray] | None:
+        """That kernel in separable terms, if those are quicker to apply."""
+        return None if self.whitening is None else separate(self.whitening.astype(float))
 
     @cached_property
     def white(self) -> Stamps:
@@ -187,7 +203,10 @@ class Template:
         # Wings fall no faster than the cube of the radius, so a small change leaves them be.
         shift = 3 * (np.abs(new[:, 1] - old[:, 1]) + np.abs(new[:, 2] - old[:, 2])) / shape.half
         change = np.abs(new[:, 0] - old[:, 0]) + shift * np.abs(new[:, 0])
-        radii = np.maximum(shape.white.radii(self._level(change, noise)), shape.half + 1)
+        # A box that moves to the next pixel must find the source subtracted there too.
+        rows, columns = (np.floor(new[:, n] + 0.5) != np.floor(old[:, n] + 0.5) for n in (2, 1))
+        is_moved = rows | columns | (old[:, 0] == 0)
+        radii = np.maximum(shape.white.radii(self._level(change, noise)), shape.half + is_moved)
         amplitudes = np.concatenate([old[:, :1], -new[:, :1]]) * self.terms(both)
         shape.white.add(image, both[:, 1], both[:, 2], amplitudes, np.concatenate([radii, radii]))
 
@@ -211,6 +230,8 @@ class Template:
         """Return a padded image with a white background, which may be that very array."""
         if self.shape.whitening is None:
             return image
+        if self.shape.whitening_factors is not None:
+            return correlate_separable(image, *self.shape.whitening_factors)
         return convolve(image, _whitening_transfer(self.shape, image.shape))
 
     def _level(self, amplitude: NDArray, noise: NDArray) -> NDArray:

@@ -67,6 +67,7 @@ class Fit:
         self.light = self.plain = np.zeros(frame.data.shape, np.float32)
         self._detected: NDArray | None = None
         self.sources = self.hits = np.zeros((0, 3))
+        self._drawn: NDArray = self.sources  # those that `light` holds
         self.rounds, self.odds, self.hit_evidence = 0, _FIRST_ODDS, np.zeros(0)
         # The pixels of the cosmic rays, and what they held.
         self._struck, self._charges = np.zeros(0, np.intp), np.zeros(0, np.float32)
@@ -99,6 +100,7 @@ class Fit:
             offsets = np.arange(-self.template.shape.half, self.template.shape.half + 1.0)
             old, new = (m.profile.on_grid(offsets, offsets).ravel() for m in (self.model, model))
             fit.sources = self.sources * [old @ new / (new @ new), 1, 1]
+            fit._drawn = np.full_like(self._drawn, np.nan)
         fit.background.use(model, filter_)
         fit._adopt(model, filter_)
         return fit
@@ -129,13 +131,14 @@ class Fit:
     def subtract(self) -> None:
         """Draw the sources as they are now fitted, and take them from the residual."""
         sources = self.all_sources
-        if len(sources) or self.light.any():
+        if np.array_equal(sources, self._drawn):
+            return
+        light = np.zeros(self.residual.shape, np.float32)
+        self.template.draw(light, sources, nearest(self.background.noise, places_of(sources)))
+        if len(self._drawn):
             self.residual += self.light
-            self.light = np.zeros(self.residual.shape, np.float32)
-            self.template.draw(
-                self.light, sources, nearest(self.background.noise, places_of(sources))
-            )
-            self.residual -= self.light
+        self.residual -= light
+        self.light, self._drawn = light, sources
 
     def blank_gaps(self) -> None:
         """Empty the residual's gaps, in which the sources have left their negatives."""
@@ -217,19 +220,8 @@ class Fit:
             )
             return rms.astype(float) * self.filter.height_noise
 
-        filtered = _with_gaps(self.filtered, self.bad)
         rows, columns = np.divmod(self._struck, self.bad.shape[1])
         # What a star puts in such a pixel is no part of the cosmic ray.
         spill = np.abs(self._charges - self.light.flat[self._struck]) * self.filter.kernel.max()
         neighbours = neighbours.joined(Neighbours.pixels(columns + 1j * rows, spill))
-        around = surroundings_of(peaks, neighbours, filtered, rms_at, fwhm)
-        if self.background.weights is None:
-            return around
-        return replace(around, plain=_with_gaps(self.plain, self.bad))
-
-
-def _with_gaps(image: NDArray, bad: NDArray) -> NDArray:
-    """Return a copy with NaN in the gaps, which is twice as quick as `numpy.where`."""
-    image = image.copy()
-    np.copyto(image, np.float32(np.nan), where=bad)
-    return image
+        return surroundings_of(peaks, neighbours, self.filtered, rms_at, fwhm, self.plain, self.bad)

@@ -4,8 +4,6 @@ Whitening makes the fit the matched filter's for any background. Each source has
 the change of its amplitude, and its amplitude times its shift along x and along y.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +14,7 @@ from astropeaks.numerics.blocks import Blocks
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.neighbours import Pairs, pairs_within
 from astropeaks.numerics.parallel import in_ranges
-from astropeaks.numerics.stamps import in_lanes, phase_of
+from astropeaks.numerics.stamps import flat_pixel, in_lanes, phase_of
 
 # The model is linear in a shift of up to about this many FWHM, so no step goes farther.
 STRIDE = 0.35
@@ -36,16 +34,17 @@ class Pixels(NamedTuple):
     misfit: float  # what the PSF's error adds to that, for a unit of the source's own amplitude
 
 
-@dataclass(frozen=True)
-class Normal:
+class Normal(NamedTuple):
     """The equations for the next step of some sources, with all others held.
 
     Attributes
     ----------
     pairs : Pairs
         The sources that overlap, in both orders, as `blocks` has their couplings.
-    squares : ndarray, shape (n, 2, 3)
-        Of the derivatives by each unknown, on good pixels and on all.
+    correlation : ndarray
+        Of the shapes of each pair.
+    coverage : ndarray, shape (n, 3)
+        The share of the information on each unknown that lies on good pixels.
     power : ndarray
         The sum of each one's squares over that of a source on the middle of a pixel.
     """
@@ -53,37 +52,9 @@ class Normal:
     blocks: Blocks
     gradient: NDArray
     pairs: Pairs
-    squares: NDArray
+    correlation: NDArray
+    coverage: NDArray
     power: NDArray
-
-    @cached_property
-    def coverage(self) -> NDArray:
-        """The share of the information on each unknown that lies on good pixels."""
-        return self.squares[:, 0] / np.maximum(self.squares[:, 1], 1e-30)
-
-    @cached_property
-    def correlation(self) -> NDArray:
-        """Of the shapes of each pair."""
-        own = self.blocks.diagonal[:, 0, 0]
-        return self.blocks.coupling[:, 0, 0] / np.sqrt(
-            own[self.pairs.centre] * own[self.pairs.point]
-        )
-
-    def covariance(self, wanted: NDArray | None = None) -> NDArray:
-        """Return that of each source's unknowns. The neighbours of those `wanted` are free."""
-        free = 1 if wanted is None else wanted[self.pairs.centre]
-        return self.blocks.covariances(self.correlation * free)
-
-    def detection_variance(self, covariance: NDArray) -> NDArray:
-        """Return that of each amplitude where the source stands, with its neighbours free.
-
-        The square of the amplitude over this is the χ² that would be lost without the source.
-        """
-        (aa, ax, ay), (_, xx, xy), (_, _, yy) = covariance.transpose(1, 2, 0)
-        # A degenerate group has a singular covariance, and then nothing is left to explain.
-        with np.errstate(all="ignore"):
-            explained = (ax**2 * yy - 2 * ax * ay * xy + ay**2 * xx) / (xx * yy - xy**2)
-        return np.fmax(aa - explained, 1 / self.blocks.diagonal[:, 0, 0])
 
 
 def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held: NDArray) -> Normal:
@@ -91,57 +62,46 @@ def normal_equations(pixels: Pixels, template: Template, sources: NDArray, held:
 
     `held` says which of them may not move.
     """
-    shape, places = template.shape, places_of(sources)
-    rows, sums = _weighted_rows(pixels, template, sources)
-    diagonal = sums[:, :3].copy()
-    # A source under a mask is known to be no brighter than a thousand times the noise.
-    diagonal[:, 0, 0] += 1e-6 * sums[:, 6, 0]
-    size = STRIDE * shape.profile.fwhm * sources[:, 0]
-    shift = np.where(held, 1e9 * sums[:, 6, 0], 1 / (size**2 + 1e-100))
-    diagonal[:, 1, 1] += shift
-    diagonal[:, 2, 2] += shift
+    shape, places, count = template.shape, places_of(sources), len(sources)
+    rows, diagonal, sums = _weighted_rows(pixels, template, sources, held)
     link = max(_LINK_FWHM * shape.profile.widths[0], _LINK_BOXES * shape.half)
-    pairs = pairs_within(places, link, places)
-    starts = np.zeros(len(sources) + 1, np.int64)
-    np.cumsum(np.bincount(pairs.centre, minlength=len(sources)), out=starts[1:])
-    coupling, side = np.zeros((len(pairs.centre), 3, 3), np.float32), 2 * shape.half + 1
-    corners = np.floor(sources[:, 1:] + 0.5).astype(np.int64)
-    shared = (
-        rows,
-        side,
-        np.arange(rows.shape[2], dtype=np.int32) % side,
-        corners,
-        starts,
-        pairs.point,
-    )
-    in_ranges(
-        lambda part: _couple(*shared, part.start, part.stop, coupling),
-        len(sources),
-        side**2 * len(coupling) / max(len(sources), 1),
-    )
+    pairs, side = pairs_within(places, link, places), 2 * shape.half + 1
+    starts = pairs.centre.searchsorted(np.arange(count + 1))
+    coupling, correlation = np.zeros((starts[-1], 3, 3), np.float32), np.zeros(starts[-1])
+    if len(coupling):
+        columns = np.arange(rows.shape[2], dtype=np.int32) % side
+        corners = np.floor(sources[:, 1:] + 0.5).astype(np.int64)
+        shared = rows, side, columns, corners, starts, pairs.point
+        cost = side**2 * len(coupling) / count
+        in_ranges(lambda part: _couple(*shared, part.start, part.stop, coupling), count, cost)
+        root = np.sqrt(diagonal[:, 0, 0])
+        correlation = coupling[:, 0, 0] / (root[pairs.centre] * root[pairs.point])
     blocks = Blocks(diagonal, starts, pairs.point, coupling)
-    return Normal(blocks, sums[:, 3], pairs, sums[:, 4:6], sums[:, 5, 0] * shape.unit)
+    return Normal(blocks, sums[:, :3], pairs, correlation, sums[:, 3:6], sums[:, 6] * shape.unit)
 
 
 def coverage_of(pixels: Pixels, template: Template, sources: NDArray) -> NDArray:
     """Return the share of each source's squares that lies on good pixels."""
-    sums = _weighted_rows(pixels, template, sources)[1]
-    return sums[:, 4, 0] / np.maximum(sums[:, 5, 0], 1e-30)
+    return _weighted_rows(pixels, template, sources, np.ones(len(sources), bool))[2][:, 3]
 
 
-def _weighted_rows(pixels: Pixels, template: Template, sources: NDArray) -> tuple[NDArray, NDArray]:
+def _weighted_rows(
+    pixels: Pixels, template: Template, sources: NDArray, held: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
     shape, count, length = template.shape, len(sources), template.shape.table.shape[-1]
-    rows, sums = np.empty((count, 3, length), np.float32), np.empty((count, 7, 3))
-    photons = pixels.photons + pixels.misfit * np.abs(sources[:, 0])
-    each = photons, template.terms(sources), np.ascontiguousarray(sources[:, 1:]), rows, sums
+    out = np.empty((count, 3, length), np.float32), np.empty((count, 3, 3)), np.empty((count, 7))
+    each = np.ascontiguousarray(sources), held, template.terms(sources), *out
+    images, width = [image.ravel() for image in pixels[:4]], pixels.bad.shape[1]
+    steps, stride = np.arange(-shape.half, shape.half + 1), STRIDE * shape.profile.fwhm
+    shared = *images, float(pixels.photons), float(pixels.misfit), shape.unit, shape.table, width
+    box = (width * steps[:, None] + steps).ravel()
 
     def linearise(part: slice) -> None:
-        room = np.zeros((6, length), np.float32)
-        room[2] = 1
-        _linearise(*pixels[:4], shape.unit, shape.table, shape.half, room, *(a[part] for a in each))
+        room = np.zeros((5, length), np.float32)
+        _linearise(*shared, box, stride, room, *[a[part] for a in each])
 
-    in_ranges(linearise, count, 300 + 8 * length)
-    return rows, sums
+    in_ranges(linearise, count, 200 + 5 * length)
+    return out
 
 
 @compiled
@@ -150,61 +110,79 @@ def _linearise(
     noise: NDArray,
     light: NDArray,
     bad: NDArray,
+    photons: float,
+    misfit: float,
     unit: float,
     table: NDArray,
-    half: int,
+    width: int,
+    box: NDArray,
+    stride: float,
     room: NDArray,
-    photons: NDArray,
+    sources: NDArray,
+    held: NDArray,
     weights: NDArray,
-    places: NDArray,
     rows: NDArray,
+    diagonal: NDArray,
     sums: NDArray,
 ) -> None:
-    """Fill `rows` with each source's weighted derivatives, and `sums` with seven triples.
+    """Fill `rows` with each source's weighted derivatives, and `diagonal` with its normal matrix.
 
-    These are the three lines of its normal matrix, its gradient, the squares of its derivatives on
-    good pixels and on all, and its information without gaps or photons.
+    The images are flat, and `box` has the steps in them from a source to its pixels. `sums` gets its
+    gradient, the coverage of its three unknowns, and the sum of its squares.
     """
-    side, steps, zero = 2 * half + 1, table.shape[1] - 1, np.float32(0)
-    for n in range(len(places)):
-        column, a, across = phase_of(places[n, 0], steps + 1)
-        row, b, up = phase_of(places[n, 1], steps + 1)
-        u, v, per_light = np.float32(across), np.float32(up), np.float32(photons[n])
-        for j in range(side):
-            # The array's edge is in the padding, which is bad.
-            y = np.uint64(min(max(row - half + j, 0), bad.shape[0] - 1))
-            for i in range(side):
-                x = np.uint64(min(max(column - half + i, 0), bad.shape[1] - 1))
-                k, rms = np.uint64(j * side + i), noise[y, x]
-                room[0, k], room[1, k] = white[y, x], np.float32(0 if bad[y, x] else unit)
-                room[2, k] = rms * rms + per_light * max(light[y, x], zero)
+    steps, zero = table.shape[1] - 1, np.float32(0)
+    for n in range(len(sources)):
+        column, a, across = phase_of(sources[n, 1], steps + 1)
+        row, b, up = phase_of(sources[n, 2], steps + 1)
+        u, v, gaps, pixel = np.float32(across), np.float32(up), 0, row * width + column
+        per_light = np.float32(photons + misfit * abs(sources[n, 0]))
+        for m in range(len(box)):
+            # A box that runs off one side of the array comes back in the padding, which is bad.
+            k = flat_pixel(pixel + box[m], len(bad))
+            variance = noise[k] * noise[k] + per_light * max(light[k], zero)
+            room[0, m], room[1, m], gaps = white[k], zero if bad[k] else variance, gaps + bad[k]
+        for m in range(table.shape[3]):
+            room[1, m] = np.sqrt(np.float32(unit) / room[1, m]) if room[1, m] > 0 else zero
         for t in range(len(table)):
             weight, steep = np.float32(weights[n, t]), np.float32(weights[n, t] * steps)
+            kept = np.float32(t > 0)
             for m in range(table.shape[3]):
                 low, high = table[t, b, a, m], table[t, b + 1, a, m]
                 low_rise, high_rise = table[t, b, a + 1, m] - low, table[t, b + 1, a + 1, m] - high
                 low, high = low + u * low_rise, high + u * high_rise
-                room[3, m] += weight * (low + v * (high - low))
-                room[4, m] += steep * (low_rise + v * (high_rise - low_rise))
-                room[5, m] += steep * (high - low)
-        for m in range(table.shape[3]):
-            room[1, m] = np.sqrt(room[1, m] / room[2, m])
+                room[2, m] = kept * room[2, m] + weight * (low + v * (high - low))
+                room[3, m] = kept * room[3, m] + steep * (low_rise + v * (high_rise - low_rise))
+                room[4, m] = kept * room[4, m] + steep * (high - low)
         for p in range(3):
-            whole = seen = pull = zero
             for m in range(table.shape[3]):
-                value, root = room[3 + p, m], room[1, m]
-                whole, seen = whole + value * value, seen + (value * value if root > 0 else zero)
-                rows[n, p, m], room[3 + p, m] = value * root, zero
-                pull += value * root * root * room[0, m]
-            sums[n, 3, p], sums[n, 4, p], sums[n, 5, p] = pull, seen, whole
-            sums[n, 6, p] = 1 / np.float64(room[2, side * side // 2])
-        aa = ax = ay = xx = xy = yy = zero
+                rows[n, p, m] = room[2 + p, m] * room[1, m]
+        aa = ax = ay = xx = xy = yy = pull = pull_x = pull_y = squares = zero
         for m in range(table.shape[3]):
-            f, g, h = rows[n, 0, m], rows[n, 1, m], rows[n, 2, m]
-            aa, ax, ay = aa + f * f, ax + f * g, ay + f * h
-            xx, xy, yy = xx + g * g, xy + g * h, yy + h * h
-        for q, product in enumerate((aa, ax, ay, ax, xx, xy, ay, xy, yy)):
-            sums[n, q // 3, q % 3] = product
+            f, g, h, off = rows[n, 0, m], rows[n, 1, m], rows[n, 2, m], room[0, m] * room[1, m]
+            aa, ax, ay, pull = aa + f * f, ax + f * g, ay + f * h, pull + f * off
+            xx, xy, yy, squares = (
+                xx + g * g,
+                xy + g * h,
+                yy + h * h,
+                squares + room[2, m] * room[2, m],
+            )
+            pull_x, pull_y = pull_x + g * off, pull_y + h * off
+        k = flat_pixel(pixel, len(bad))
+        middle = np.float64(noise[k] * noise[k] + per_light * max(light[k], zero))
+        # A source under a mask is known to be no brighter than a thousand times the noise.
+        shift = 1e9 / middle if held[n] else 1 / ((stride * sources[n, 0]) ** 2 + 1e-100)
+        diagonal[n, 0, 0], diagonal[n, 1, 1] = aa + 1e-6 / middle, xx + shift
+        diagonal[n, 2, 2] = yy + shift
+        diagonal[n, 0, 1] = diagonal[n, 1, 0] = ax
+        diagonal[n, 0, 2] = diagonal[n, 2, 0] = ay
+        diagonal[n, 1, 2] = diagonal[n, 2, 1] = xy
+        sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 6] = pull, pull_x, pull_y, squares
+        for p in range(3):
+            whole = seen = np.float32(gaps == 0)
+            for m in range(table.shape[3] if gaps else 0):
+                square = room[2 + p, m] * room[2 + p, m]
+                whole, seen = whole + square, seen + (square if room[1, m] > 0 else zero)
+            sums[n, 3 + p] = seen / max(whole, 1e-30)
 
 
 @compiled

@@ -175,27 +175,29 @@ def _candidates(fit: Fit, level: float, exact: bool) -> tuple[NDArray, NDArray, 
     if (rim := rim_of(fit, _RIM, exact=exact)) is not fit.bad:
         usable = (fit.frame.near_core(x, y, 1.0) & exact) | ~rim.flat[seeds]
         seeds, x, y = seeds[usable], x[usable], y[usable]
-    is_hole = fit.filtered.flat[seeds] < 0
-    peaks = np.empty((len(seeds), 3))
-    peaks[~is_hole] = summits(fit.filtered, x[~is_hole], y[~is_hole], 1.0)[:, [2, 0, 1]]
-    peaks[is_hole] = np.column_stack([fit.filtered.flat[seeds], x, y])[is_hole]
+    # Only beside a source is a seed worth climbing that does not promise the full level.
+    heights, fitted = fit.filtered.take(seeds), places_of(fit.sources)
+    near = pairs_within(x + 1j * y + 1e-9, _HIDING[1] * fwhm + 1.0, fitted)
+    is_tried = np.abs(heights) > share / hidden * level * noise.take(seeds)
+    is_tried[near.centre] = True
+    is_hole, peaks = heights < 0, np.column_stack([heights, x, y]).astype(float)
+    climbed = np.flatnonzero(is_tried & ~is_hole)
+    peaks[climbed] = summits(fit.filtered, x[climbed], y[climbed], 1.0)[:, [2, 0, 1]]
     peaks[:, 1:] = np.minimum(np.maximum(peaks[:, 1:], fit.bounds[0]), fit.bounds[1])
     places, distance = places_of(peaks), np.full(len(peaks), np.inf)
-    pairs = pairs_within(places, _HIDING[1] * fwhm, places_of(fit.sources))
-    np.minimum.at(distance, pairs.centre, pairs.distance)
+    np.minimum.at(distance, near.centre, np.abs(places[near.centre] - fitted[near.point]))
     levels = np.where(is_hole, hole, level)
     needed = levels * (hidden + (1 - hidden) * ramp(distance / fwhm, *_HIDING))
     snr = np.abs(peaks[:, 0]) / nearest(noise, places)
     kept = np.flatnonzero((snr >= needed) & (distance > max(RESOLUTION * fwhm, 1.0)))
-    masked = np.flatnonzero(nearest(fit.bad, places[kept]))
-    kept = np.delete(kept, masked[coverage(fit, peaks[kept[masked]]) < LEAST_SEEN])
+    if (masked := np.flatnonzero(nearest(fit.bad, places[kept]))).size:
+        kept = np.delete(kept, masked[coverage(fit, peaks[kept[masked]]) < LEAST_SEEN])
     # What was tried before, and is still there, is tried again only once it has grown. In a crowd
     # its neighbours have changed meanwhile, and it gets another chance.
     peak, tried, _ = pairs_within(places[kept] + 1e-9, _SAME * fwhm, places_of(fit.refused))
-    needed_again = (
-        _GROWN * fit.refused[tried, 0] * (1 - fit.background.crowding_at(places[kept][peak]))
-    )
-    kept = np.delete(kept, peak[snr[kept][peak] < needed_again])
+    if len(peak):
+        lone = 1 - fit.background.crowding_at(places[kept[peak]])
+        kept = np.delete(kept, peak[snr[kept[peak]] < _GROWN * fit.refused[tried, 0] * lone])
     fit.refused = np.concatenate([fit.refused, np.column_stack([snr, peaks[:, 1:]])[kept]])
     return peaks[kept], levels[kept], needed[kept]
 

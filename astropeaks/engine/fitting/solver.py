@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from astropeaks.engine.filtering.template import Template, places_of
 from astropeaks.engine.fitting.normal import STRIDE, Normal, Pixels, normal_equations
 from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.jit import compiled
 
 # Sources closer than this many FWHM, or than one pixel, cannot be told from one.
 RESOLUTION = 0.45
@@ -71,84 +72,132 @@ class Solver:
 
     def solve(self, sources: NDArray, bar: Bar, active: NDArray) -> NDArray:
         """Fit the `active` sources, and give an amplitude of 0 to those that fail their bar."""
-        sources = sources.copy()
+        sources, bars = sources.copy(), np.array(bar)
         for step in range(_STEPS):
             if not len(active):
                 break
-            old = sources[active]
-            own = Bar(*(part[active] for part in bar))
+            old, own = sources.take(active, axis=0), Bar(*bars.take(active, axis=1))
             held = own.snr == HELD
             normal = normal_equations(self.pixels, self.template, old, held)
             new, gain = self._stepped(old, normal, held)
-            snr = np.full(len(old), np.inf)
+            unsettled = np.zeros(len(old), bool)
             # The neighbours of a source that is dropped need one more step.
             if step < _STEPS - 1:
                 is_seen = normal.coverage[:, 0] >= LEAST_SEEN
-                snr[~held] = (self._snr(new, normal, own) * is_seen)[~held]
+                snr = np.where(held, np.inf, self._snr(new, normal, own) * is_seen)
                 fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
                 needless = self._weakest(new, normal, snr, fails)
                 new[needless, 0], gain[needless] = 0.0, np.inf
+                unsettled = (gain > _LAST_STEP) | (snr < own.snr)
+                unsettled[normal.pairs.point[unsettled[normal.pairs.centre]]] = True
             moved = np.flatnonzero(gain > _SLIGHT)
-            self.replace(old[moved], new[moved])
-            sources[active[moved]] = new[moved]
-            unsettled = (gain > _LAST_STEP) | (snr < own.snr)
-            unsettled[normal.pairs.point[unsettled[normal.pairs.centre]]] = True
+            self.replace(old.take(moved, axis=0), stepped := new.take(moved, axis=0))
+            sources[active[moved]] = stepped
             active = active[unsettled & (new[:, 0] != 0)]
         return sources
 
     def replace(self, old: NDArray, new: NDArray) -> None:
         """Subtract sources in place of others, one for one."""
-        noise = nearest(self.pixels.noise, places_of(new))
-        self.template.redraw_white(self.pixels.white, old, new, noise)
+        if len(new):
+            noise = nearest(self.pixels.noise, places_of(new))
+            self.template.redraw_white(self.pixels.white, old, new, noise)
 
     def _stepped(self, old: NDArray, normal: Normal, held: NDArray) -> tuple[NDArray, NDArray]:
         """Return the sources after one step, and the χ² by which each has moved."""
-        blocks, (one, other, _) = normal.blocks, normal.pairs
-        overlap = np.bincount(one, normal.correlation**2, len(old))
-        damped = blocks.diagonal * (1 + _DAMPING * overlap[:, None, None] * np.eye(3))
-        step = np.nan_to_num(blocks._replace(diagonal=damped).solve(normal.gradient))
-        change = step / np.where(held, np.inf, old[:, 0])[:, None]
-        length = np.hypot(change[:, 1], change[:, 2]) / (STRIDE * self.template.shape.profile.fwhm)
-        # No shift exceeds a stride. An amplitude keeps its sign, and one that would not soon goes.
-        share = 1 / np.maximum(np.maximum(length - change[:, 0], change[:, 0] / -0.8), 1.0)
-        # Sources that trade light must shorten their steps alike, or some of it would be lost.
-        np.minimum.at(share, one, share[other] ** np.minimum(abs(normal.correlation) / _BOUND, 1))
-        step, change = step * share[:, None], change * share[:, None]
-        # The model is linear in the shift times the amplitude, and that is the new amplitude.
-        change /= 1 + change[:, :1]
-        new = np.empty_like(old)
-        new[:, 0] = old[:, 0] + step[:, 0]
-        new[:, 1:] = np.minimum(
-            np.maximum(old[:, 1:] + change[:, 1:], self.bounds[0]), self.bounds[1]
+        blocks, stride = normal.blocks, STRIDE * self.template.shape.profile.fwhm
+        overlap = np.bincount(normal.pairs.centre, normal.correlation**2, len(old))
+        step = blocks.solve(normal.gradient, _DAMPING * overlap)
+        new, room = np.empty_like(old), np.empty((2, len(old)))
+        _take_steps(
+            *blocks[:3], normal.correlation, old, held, stride, self.bounds, step, *room, new
         )
-        return new, np.einsum("np,npq,nq->n", step, blocks.diagonal, step)
+        return new, room[1]
 
     def _snr(self, sources: NDArray, normal: Normal, bar: Bar) -> NDArray:
         """Return the root of the χ² that each source gains, given its neighbours' errors."""
-        (one, other, distance), size = normal.pairs, np.abs(sources[:, 0])
-        spread = 1 + (distance / self.template.shape.profile.widths[0]) ** 2
-        misfit = np.bincount(one, (self.psf_error * size[other] / spread**2) ** 2, len(size))
-        alone = 1 / normal.blocks.diagonal[:, 0, 0] + misfit
-        overlap = np.minimum(np.bincount(one, np.abs(normal.correlation), len(size)), 0.9)
+        blocks, size, sums = normal.blocks, np.abs(sources[:, 0]), np.empty((3, len(sources)))
+        distance = normal.pairs.distance / self.template.shape.profile.widths[0]
+        _sum_neighbours(*blocks[1:3], distance, normal.correlation, size, sums)
+        (misfit, overlap, shared), own, height = sums, blocks.diagonal[:, 0, 0], size - bar.height
+        alone, clear = 1 / own + self.psf_error**2 * misfit, 1 - np.minimum(overlap, 0.9)
         # No blend of so little overlap can bring the others down to their bar.
-        in_doubt = (size - bar.height) * (1 - overlap) ** 1.5 < bar.snr * np.sqrt(
-            alone + bar.variance
-        )
-        variance = normal.detection_variance(normal.covariance(in_doubt))
-        variance = variance * alone * normal.blocks.diagonal[:, 0, 0] + bar.variance
-        # Without the source, a brighter neighbour would move farther than the linear model has it.
-        ratio = size[one] / np.maximum(size[other], size[one] + 1e-300)
-        shared = np.bincount(
-            one, (size[other] > size[one]) * ratio * normal.correlation**2, len(size)
-        )
-        return (size - bar.height) / np.sqrt(variance) / (1 + shared)
+        in_doubt = height * clear * np.sqrt(clear) < bar.snr * np.sqrt(alone + bar.variance)
+        if (free := in_doubt[normal.pairs.centre]).any():
+            alone *= np.maximum(own / blocks.information(normal.correlation * free, 1)[:, 0, 0], 1)
+        return height / np.sqrt(alone + bar.variance) / (1 + shared)
 
     def _weakest(self, sources: NDArray, normal: Normal, snr: NDArray, fails: NDArray) -> NDArray:
         """Say which sources fail or are unresolved, and are the weakest of such about them."""
-        (one, other, _), places = normal.pairs, places_of(sources)
-        least = RESOLUTION * self.template.shape.profile.fwhm
-        fails[one[np.abs(places[one] - places[other]) < max(least, 1.0)]] = True
+        (one, other, distance), fwhm = normal.pairs, self.template.shape.profile.fwhm
+        least = max(RESOLUTION * fwhm, 1.0)
+        if (close := np.flatnonzero(distance < least + 2 * STRIDE * fwhm)).size:
+            places = places_of(sources)
+            fails[one[close][np.abs(places[one[close]] - places[other[close]]) < least]] = True
         fails &= snr < np.inf
-        is_weaker = (snr[other] < snr[one]) | ((snr[other] == snr[one]) & (other < one))
-        fails[one[fails[other] & is_weaker & (np.abs(normal.correlation) > _RIVALRY)]] = False
+        if (both := np.flatnonzero(fails[one] & fails[other])).size:
+            both = both[np.abs(normal.correlation[both]) > _RIVALRY]
+            one, other = one[both], other[both]
+            fails[one[(snr[other] < snr[one]) | ((snr[other] == snr[one]) & (other < one))]] = False
         return fails
+
+
+@compiled
+def _take_steps(
+    diagonal: NDArray,
+    starts: NDArray,
+    others: NDArray,
+    correlation: NDArray,
+    old: NDArray,
+    held: NDArray,
+    stride: float,
+    bounds: NDArray,
+    steps: NDArray,
+    shares: NDArray,
+    gain: NDArray,
+    new: NDArray,
+) -> None:
+    """Write where the `steps` lead, as far as the linear model holds, and the χ² they gain."""
+    for n in range(len(old)):
+        if not abs(steps[n, 0]) + abs(steps[n, 1]) + abs(steps[n, 2]) < np.inf:
+            steps[n, 0] = steps[n, 1] = steps[n, 2] = 0.0
+        scale = 0.0 if held[n] else 1 / old[n, 0]
+        growth, x, y = steps[n, 0] * scale, steps[n, 1] * scale, steps[n, 2] * scale
+        # No shift exceeds a stride. An amplitude keeps its sign, and one that would not soon goes.
+        shares[n] = 1 / max(max(np.sqrt(x * x + y * y) / stride - growth, growth / -0.8), 1.0)
+    for n in range(len(old)):
+        share, scale, gain[n] = shares[n], 0.0 if held[n] else 1 / old[n, 0], 0.0
+        # Sources that trade light must shorten their steps alike, or some of it would be lost.
+        for k in range(starts[n], starts[n + 1]):
+            if shares[others[k]] < share:
+                share = min(share, shares[others[k]] ** min(abs(correlation[k]) / _BOUND, 1.0))
+        # The model is linear in the shift times the amplitude, and that is the new amplitude.
+        scale *= share / (1 + share * steps[n, 0] * scale)
+        new[n, 0] = old[n, 0] + share * steps[n, 0]
+        for p in range(1, 3):
+            new[n, p] = min(
+                max(old[n, p] + scale * steps[n, p], bounds[0, p - 1]), bounds[1, p - 1]
+            )
+        for p in range(3):
+            for q in range(3):
+                gain[n] += share * share * steps[n, p] * diagonal[n, p, q] * steps[n, q]
+
+
+@compiled
+def _sum_neighbours(
+    starts: NDArray,
+    others: NDArray,
+    distance: NDArray,
+    correlation: NDArray,
+    size: NDArray,
+    out: NDArray,
+) -> None:
+    """Sum the neighbours' squared misfits at a PSF error of 1, their overlaps, and their pull."""
+    for n in range(len(size)):
+        misfit = overlap = shared = 0.0
+        for k in range(starts[n], starts[n + 1]):
+            other, spread = size[others[k]], 1 + distance[k] * distance[k]
+            misfit += other * other / (spread * spread * spread * spread)
+            overlap += abs(correlation[k])
+            # Without the source, a brighter neighbour would move more than linearly.
+            shared += size[n] / other * correlation[k] * correlation[k] if other > size[n] else 0.0
+        out[0, n], out[1, n], out[2, n] = misfit, overlap, shared

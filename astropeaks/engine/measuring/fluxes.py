@@ -14,6 +14,7 @@ from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.measuring.ideal import aperture_noise, aperture_shares, encircled
 from astropeaks.engine.measuring.joining import Pieces
 from astropeaks.numerics.interpolation import nearest
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.shrinkage import believed, ramp
 from astropeaks.numerics.stamps import cut_stamps, stamp_positions
 
@@ -105,7 +106,7 @@ def _witnesses(variance: NDArray) -> NDArray:
 
 def _scatter(excess: NDArray, variance: NDArray) -> tuple[float, float]:
     """Return the middle of some values, and their variance beyond their errors."""
-    centre = float(np.median(excess))
-    seen, chance = np.median((excess - centre) ** 2) / 0.455, np.median(variance)
+    centre = quantile(excess)
+    seen, chance = quantile((excess - centre) ** 2) / 0.455, quantile(variance)
     share = believed(seen, chance * (1 + 5 / np.sqrt(len(excess))))
     return centre, float(seen * share * (1 - ramp(np.sqrt(seen), *_GALAXIES)) ** 4)

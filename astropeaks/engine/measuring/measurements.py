@@ -9,6 +9,7 @@ from astropeaks.engine.fitting.fit import Fit
 from astropeaks.engine.fitting.normal import normal_equations
 from astropeaks.engine.fitting.rounds import coverage
 from astropeaks.engine.measuring.ideal import local_scales
+from astropeaks.numerics.blocks import variances
 from astropeaks.numerics.interpolation import find_extrema, nearest, summits
 from astropeaks.numerics.neighbours import pairs_within
 from astropeaks.numerics.stamps import paint_discs
@@ -66,11 +67,11 @@ def measure_fitted(fit: Fit, white: NDArray, n_held: int = 0) -> NDArray:
         return measurements
     held = np.arange(len(sources)) < n_held
     normal = normal_equations(fit.pixels(white), fit.template, sources, held)
-    covariance = normal.covariance()
+    information = normal.blocks.information(normal.correlation, 3)
     own, seen = np.einsum("npp->np", normal.blocks.diagonal), np.maximum(normal.coverage, 1e-6)
-    costs = np.maximum(np.einsum("npp->np", covariance) * own / seen, 1.0)
+    costs = np.maximum(variances(information) * own / seen, 1.0)
     measurements["amplitude_cost"], measurements["x_cost"], measurements["y_cost"] = costs.T
-    measurements["detection_cost"] = normal.detection_variance(covariance) * own[:, 0] / seen[:, 0]
+    measurements["detection_cost"] = np.maximum(own[:, 0] / information[:, 0, 0], 1) / seen[:, 0]
     measurements["seen"], response = seen[:, 0], local_scales(fit, sources[:, 1], sources[:, 2])[0]
     drawn = fit.template.drawn_height(sources)
     if fit.model.variation is None:

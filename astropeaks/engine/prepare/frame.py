@@ -16,6 +16,7 @@ from astropeaks.engine.prepare.saturation import Tops, find_tops
 from astropeaks.engine.prepare.steps import remove_steps
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
 
 # Sky cells this wide take a source's own light for sky by under 1%.
@@ -179,13 +180,13 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
             np.where(bad[inner], 0, image.error) / np.float64(scale), _LARGEST
         )
     highest = max(float(data.max()), -float(data.min()), _PRECISION)
-    noisy = noisy and bool(quantisation.step or np.median(rms) > _LEAST_NOISE * highest)
+    noisy = noisy and bool(quantisation.step or quantile(rms) > _LEAST_NOISE * highest)
     least = highest * (_LEAST_NOISE if noisy else _PRECISION)
     floor = max(least, quantisation.least_noise(model.profile.area))
     rms = np.maximum(rms * noisy, floor if quantisation.step else 0.0)
     local = np.maximum(median_filter(rms), floor)
     noise = mesh.interpolate(ndimage.maximum_filter(local, 3))
-    tops, typical = None, float(np.median(local))
+    tops, typical = None, quantile(local)
     if model.artefacts:
         blank(unlevelled, bad)
         level = None if model.saturation is None else (model.saturation - zero) / scale
@@ -317,6 +318,6 @@ def _plane(data: NDArray, skip: NDArray, mesh: Mesh) -> NDArray:
         rises = (lines[lag:] - lines[:-lag]).ravel()
         rises = rises[np.isfinite(rises)]
         cells = len(edge) - 1
-        slope = float(np.median(rises)) / (lag * step) if rises.size > 16 else 0.0
+        slope = quantile(rises) / (lag * step) if rises.size > 16 else 0.0
         ramps.append(slope * (np.arange(cells) - (cells - 1) / 2) * (edge[-1] - edge[0]) / cells)
     return np.add.outer(*ramps)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.regions import widen
 
 # In the rms of a difference: an edge is followed down to the first jump, if its mean is the second.
@@ -19,6 +20,7 @@ _FLAT = 0.3
 
 # An edge is at least so many pixels long, and is first sought along every so many rows and columns.
 _LONG, _SPARSE = 24, 6
+_CHAIN = _LONG // _SPARSE + 1
 
 # A plateau is level for so many pixels beside its edge.
 _WIDE = 6
@@ -33,9 +35,8 @@ def remove_steps(image: NDArray, bad: NDArray) -> None:
         return
     views = (image, bad), (image.T, bad.T)
     sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
-    rms = float(np.percentile(sample, 68) if sample.size else 0)
-    sparse = (_jumps(a[::_SPARSE], b[::_SPARSE], _CLEAR * rms) for a, b in views)
-    if not rms or not any(_has_chain(jumps) for jumps in sparse):
+    rms = quantile(sample, 0.68) if sample.size else 0.0
+    if not rms or not any(_has_chain(*view, _CLEAR * rms) for view in views):
         return
     along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
     jumps = np.maximum(np.abs(along), np.abs(across.T))
@@ -76,6 +77,8 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     near[:, :2] *= ~is_partial
     is_jump = np.abs(near).max(axis=1) < _FLAT * np.abs(rises[rows, at]) + least / 3
     is_jump &= (shares.max(axis=1) <= 1) & (jump > least) & ~bad[rows, at] & ~bad[rows, at + 1]
+    if not is_jump.any():
+        return heights
     rows, at, jump = rows[is_jump], at[is_jump], jump[is_jump]
     places = at[:, None, None] + [np.arange(-_WIDE - 1, -1), np.arange(3, _WIDE + 3)]
     sides = lines[rows[:, None, None], places % lines.shape[1]]
@@ -86,14 +89,16 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
     return heights
 
 
-def _has_chain(jumps: NDArray) -> bool:
+def _has_chain(lines: NDArray, bad: NDArray, least: float) -> bool:
     """Say whether several lines in turn have a like step at about the same place."""
-    rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
-    if not len(rows):
+    # One line of any chain is among these, and most images end here.
+    if not (_jumps(lines[:: _CHAIN * _SPARSE], bad[:: _CHAIN * _SPARSE], least) > 0).any():
         return False
+    jumps = _jumps(lines[::_SPARSE], bad[::_SPARSE], least)
+    rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
     near = np.clip(at[:, None] + np.arange(-5 * _SPARSE, 5 * _SPARSE + 1), 0, jumps.shape[1] - 1)
-    lines = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, 5))
-    alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in lines]
+    later = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, _CHAIN))
+    alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in later]
     return bool(np.all(alike, axis=0).any())
 
 

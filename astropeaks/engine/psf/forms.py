@@ -32,9 +32,11 @@ def gaussian_of(form: NDArray) -> GaussianProfile:
 
 def draw_form(form: NDArray, x: NDArray, y: NDArray) -> NDArray:
     """Return a form's values at offsets in pixels."""
-    peak, x0, y0, a, b, c, softness = form
+    peak, x0, y0, a, b, c, softness = form.tolist()
     square = (a * (x - x0) + b * (y - y0)) ** 2 + (c * (y - y0)) ** 2
-    return peak * np.exp(-np.log1p(softness * square) / softness if softness else -square)
+    depth = np.log1p(softness * square) / softness if softness else square
+    # Beyond this depth single precision would be subnormal, which is very slow.
+    return peak * np.exp(-np.minimum(depth, 60))
 
 
 def fit_form(start: NDArray, x: NDArray, y: NDArray, values: NDArray, weights: NDArray) -> NDArray:

@@ -5,6 +5,7 @@ core shows. Each step counts only as far as the stars bear it out, so the model 
 there are none, and no small change of the image makes it jump.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -164,21 +165,32 @@ def _with_wings(
     stack: Stack, circles: Circles, forms: tuple[NDArray, NDArray, float], offsets: NDArray
 ) -> tuple[NDArray, str]:
     """Draw the forms on a table, with what the circles add to their wings."""
-    gaussian, moffat, share = forms
+    (gaussian, moffat), share = forms[:2], float(forms[2])
 
     def drawn(x: NDArray, y: NDArray) -> NDArray:
-        soft = share * draw_form(moffat, x, y) if share else 0.0
-        return soft + (1 - share) * draw_form(gaussian, x, y)
+        parts = (moffat, share), (gaussian, 1 - share)
+        return np.sum([part * draw_form(form, x, y) for form, part in parts if part], axis=0)
 
-    table = drawn(offsets, offsets[:, None])
+    # Single precision is four times as quick on so large a table.
+    nodes = offsets.astype(np.float32)
+    table = drawn(nodes, nodes[:, None]).astype(float)
     model = drawn(circles.offsets.real, circles.offsets.imag).mean(axis=1) / stack.scale
     area = table.sum() / stack.oversampling**2 / stack.scale
     wings = circles.fit(model, area)[0] * stack.scale
     if wings.any():
         radii = np.linspace(0, 1.5 * offsets[-1], 600)
         added = circles.powers(radii) @ wings * ramp(radii / circles.radii[0], 0.4, 0.9)
-        table = np.maximum(table + np.interp(np.hypot(offsets, offsets[:, None]), radii, added), 0)
+        table += _round(offsets, lambda radius: np.interp(radius, radii, added))
+        np.maximum(table, 0, out=table)
     return table, "moffat" if share or wings.any() else "gaussian"
+
+
+def _round(offsets: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """Return a function of the radius on a square of symmetric offsets, from one quarter of it."""
+    squares = offsets[len(offsets) // 2 :] ** 2
+    quarter = function(np.sqrt(squares + squares[:, None]))
+    half = np.concatenate([quarter[:, :0:-1], quarter], axis=1)
+    return np.concatenate([half[:0:-1], half])
 
 
 def _with_features(table: NDArray, kind: str, stack: Stack, core: float) -> tuple[NDArray, str]:
@@ -227,8 +239,8 @@ def _with_far_features(
         return table
     nodes, table = np.arange(-half * step, half * step + 1) / step, table.copy()
     spread = np.maximum(1 - np.abs(nodes[:, None] - nodes[::step]), 0)
-    radii = np.hypot(nodes, nodes[:, None])
-    share = ramp(radii, core, stack.offsets[-1] - 1) * (1 - ramp(radii, 0.8 * half, half))
+    start, end = (core, stack.offsets[-1] - 1), (0.8 * half, half)
+    share = _round(nodes, lambda radius: ramp(radius, *start) * (1 - ramp(radius, *end)))
     table[box, box] += stack.scale * share * (spread @ features @ spread.T)
     return table
 
@@ -239,9 +251,7 @@ def _trimmed(table: NDArray) -> NDArray:
     lit = np.flatnonzero(np.abs(table[middle]) + np.abs(table[:, middle]) > 1e-7 * table.max())
     reach = int(min(1.3 * np.abs(lit - middle).max(initial=0) + 2, middle))
     steps, kept = np.arange(-reach, reach + 1), slice(middle - reach, middle + reach + 1)
-    return table[kept, kept] * (
-        1 - ramp(np.sqrt(steps**2 + steps[:, None] ** 2), 0.85 * reach, reach)
-    )
+    return table[kept, kept] * _round(steps, lambda radius: 1 - ramp(radius, 0.85 * reach, reach))
 
 
 def _checked(table: NDArray, stack: Stack) -> ImageProfile | None:

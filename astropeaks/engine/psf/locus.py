@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 
 from astropeaks.engine.psf.seam import LEAST_SIDE, Seam
 from astropeaks.filters.profiles import FWHM_PER_SIGMA
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.moments import axes_of
 from astropeaks.numerics.shrinkage import believed, ramp
 
@@ -43,6 +44,7 @@ _STRETCHED = 0.25
 _STARS_PER_TERM, _TERM_PRICE, _HIGHEST_DEGREE = 4, 6.0, 4
 
 _DEGREES, _POWERS_OF_Y = np.tril_indices(_HIGHEST_DEGREE + 1)
+_TERMS_OF_DEGREE, _IDENTITY = np.bincount(_DEGREES), np.eye(len(_DEGREES))
 
 # A change with a smaller rms than this is not worth following.
 _LEAST_CHANGE = 0.012
@@ -96,7 +98,10 @@ def find_locus(
     """
     if (found := _one_locus(sources, guess, image_shape)) is None:
         return None
-    (locus, stars), others = found, sources[~np.isin(sources["x"], found[1]["x"])]
+    locus, stars = found
+    if min(len(stars), len(sources) - len(stars)) < LEAST_SIDE:
+        return found
+    others = sources[~np.isin(sources["x"], stars["x"])]
     # Only sources that are far from every star can lie beyond a seam.
     if not _keep_apart(stars, others) or (other := _one_locus(others, guess, image_shape)) is None:
         return found
@@ -108,10 +113,8 @@ def find_locus(
 
 
 def _keep_apart(stars: NDArray, others: NDArray) -> bool:
-    if min(len(stars), len(others)) < LEAST_SIDE:
-        return False
     tree = cKDTree(np.column_stack([stars["x"], stars["y"]]))
-    spacing = np.median(tree.query(tree.data[:50], 2)[0][:, 1])
+    spacing = quantile(tree.query(tree.data[:50], 2)[0][:, 1])
     distances = tree.query(np.column_stack([others["x"], others["y"]]))[0]
     return bool(np.count_nonzero(distances > 3 * spacing) >= max(LEAST_SIDE / 2, len(others) / 10))
 
@@ -134,7 +137,8 @@ def _one_locus(
         _LOOSE,
         _terms(stars["x"], stars["y"], image_shape),
     )
-    squares = np.sum((shapes - _narrowest_mode(shapes, noise, stars["weight"], guess)) ** 2, axis=1)
+    expected = _narrowest_mode(shapes, noise, stars["weight"], guess)
+    squares = np.sum((shapes - expected) ** 2, axis=1)
     # The stars that a polynomial takes in let the next one reach farther.
     for _ in range(8):
         variance = scatter**2 + noise
@@ -142,11 +146,13 @@ def _one_locus(
         if np.count_nonzero(weight) < LEAST_STARS:
             return None
         coefficients = _polynomial(terms, shapes, weight, variance)
-        expected = terms @ coefficients
+        expected, last, last_scatter = terms @ coefficients, expected, scatter
         squares = np.sum((shapes - expected) ** 2, axis=1)
         # Under these weights, χ² with three degrees of freedom has a mean of 2.35.
-        excess = np.average(squares / 2.35 - noise, weights=weight / variance**2)
+        excess = (squares / 2.35 - noise) @ (weights := weight / variance**2) / weights.sum()
         scatter = np.sqrt(min(max(excess, _TIGHT**2), _LOOSE**2))
+        if np.abs(expected - last).max() + abs(scatter - last_scatter) < _TIGHT / 20:
+            break
     low, high = expected[weight > 0].min(axis=0), expected[weight > 0].max(axis=0)
     limits = np.array([low - 0.3 * (high - low), high + 0.3 * (high - low)])
     stars["weight"], typical = weight, np.average(expected, axis=0, weights=weight)
@@ -187,8 +193,8 @@ def _polynomial(terms: NDArray, shapes: NDArray, weight: NDArray, variance: NDAr
     """Return the coefficients, with each degree shrunk by how little it adds to the lower ones."""
     weighted = terms.T * (weight / variance)
     normal = weighted @ terms
-    inverse = np.linalg.inv(np.linalg.cholesky(normal + 1e-9 * normal[0, 0] * np.eye(len(normal))))
-    parts, counts = inverse @ (weighted @ shapes), np.bincount(_DEGREES)
+    inverse = np.linalg.inv(np.linalg.cholesky(normal + 1e-9 * normal[0, 0] * _IDENTITY))
+    parts, counts = inverse @ (weighted @ shapes), _TERMS_OF_DEGREE
     shares = believed(np.bincount(_DEGREES, np.sum(parts**2, axis=1)), 3 * _TERM_PRICE * counts)
     shares *= ramp(weight.sum() / np.cumsum(counts) / _STARS_PER_TERM, 0.5, 1.0)
     change = np.sqrt(np.sum((shares[_DEGREES, None] * parts)[1:] ** 2) / normal[0, 0])

@@ -14,6 +14,7 @@ from astropeaks.engine.prepare.frame import Frame
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, Profile
 from astropeaks.numerics.convolution import smoothed
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.moments import match_ellipses
 from astropeaks.numerics.neighbours import pairs_within
 from astropeaks.numerics.shrinkage import ramp
@@ -126,7 +127,7 @@ def _raw(frame: Frame, guess: Profile, index: int, most: int) -> tuple[NDArray, 
         return np.zeros(0, STAR), 1.0
     # The lower side of the distribution is the freer of stars.
     low, middle = np.sort(values)[[int(0.16 * values.size), values.size // 2]]
-    white = float(np.median(frame.local_noise) * np.sum(line**2))
+    white = float(quantile(frame.local_noise) * np.sum(line**2))
     noise = max(float(middle - low), white)
     seeds = find_extrema(smooth, np.full(smooth.shape, noise, np.float32), _SNR[0], -np.inf)
     linear = _linearity(frame.data.flat[seeds], frame)
@@ -231,7 +232,7 @@ def _placed(stars: NDArray, frame: Frame, bad: NDArray) -> NDArray:
     stars["weight"] *= ramp(stars["snr"], *_SNR)
     stars = stars[stars["weight"] > 0]
     if len(stars):
-        radius = int(1.5 * np.sqrt(np.median(stars["xx"] + stars["yy"]))) + 1
+        radius = int(1.5 * np.sqrt(quantile(stars["xx"] + stars["yy"]))) + 1
         stars = stars[~touch_gap(bad, stars["x"], stars["y"], radius)]
     stars["x"], stars["y"] = stars["x"] + frame.origin[1], stars["y"] + frame.origin[0]
     return stars

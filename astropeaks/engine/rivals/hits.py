@@ -70,36 +70,34 @@ def shoulders_of(star: NDArray) -> NDArray:
     return sums / (2 * max(star[c, c], 0.5))
 
 
-def sharpness(whole: NDArray, shoulders: NDArray) -> NDArray:
-    """Return by how much each inner pixel's neighbours fall short of what any stars give them."""
-    return _shortfall(whole, shoulders)[:, 1:-1, 1:-1]
+def sharpness(whole: NDArray, shoulders: NDArray, least: NDArray | None = None) -> NDArray:
+    """Return by how much each inner pixel's neighbours fall short of what any stars give them.
+
+    A pixel that is not above its stamp's `least` gets -∞.
+    """
+    out = np.empty((len(whole), whole.shape[1] - 2, whole.shape[2] - 2), np.float32)
+    _shortfalls(whole, shoulders, np.full(len(whole), -np.inf) if least is None else least, out)
+    return out
 
 
-def _shortfall(whole: NDArray, shoulders: NDArray) -> NDArray:
-    """Return `sharpness` with a rim that means nothing, since the stamps are taken as one line."""
-    side, line = whole.shape[1], whole.ravel()
-    most, first, stop = np.full(line.size, -np.inf, np.float32), side + 1, line.size - side - 1
-    for (j, i), shoulder in zip(_AXES, shoulders, strict=True):
-        if shoulder >= _LEAST_SHOULDER and line.size:
-            step = j * side + i
-            beside = line[first + step : stop + step] + line[first - step : stop - step]
-            short = np.float32(shoulder) * line[first:stop] - np.float32(0.5) * beside
-            np.fmax(most[first:stop], short, out=most[first:stop])
-    return most.reshape(whole.shape)
+@compiled
+def _shortfalls(whole: NDArray, shoulders: NDArray, least: NDArray, out: NDArray) -> None:
+    for n in range(len(out)):
+        for y in range(1, whole.shape[1] - 1):
+            for x in range(1, whole.shape[2] - 1):
+                most = -np.inf
+                for k in range(len(_AXES) * (whole[n, y, x] > least[n])):
+                    j, i = _AXES[k]
+                    beside = (whole[n, y + j, x + i] + whole[n, y - j, x - i]) / 2
+                    short = shoulders[k] * whole[n, y, x] - beside
+                    most = short if short > most and shoulders[k] >= _LEAST_SHOULDER else most
+                out[n, y - 1, x - 1] = most
 
 
 def are_sharp(whole: NDArray, amplitude: NDArray, noise: NDArray, shoulders: NDArray) -> NDArray:
     """Say which stamps have a high pixel sharper than stars are, as no blend or galaxy is."""
-    least = np.maximum(_LEAST_SIGMA * noise, 0.3 * amplitude).astype(np.float32)[:, None, None]
-    is_sharp = (whole > least) & (_shortfall(whole, _SHARP * shoulders) > 0)
-    return (is_sharp & ~rim_of(whole.shape[1])).any(axis=(1, 2))
-
-
-def rim_of(side: int) -> NDArray:
-    """Return a mask of a stamp's outermost pixels."""
-    rim = np.ones((side, side), bool)
-    rim[1:-1, 1:-1] = False
-    return rim
+    least = np.maximum(_LEAST_SIGMA * noise, 0.3 * amplitude)
+    return (sharpness(whole, _SHARP * shoulders, least) > 0).any(axis=(1, 2))
 
 
 def hit_evidence(cutouts: Cutouts, width_error: float, odds: float) -> NDArray:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.engine.rivals.hits import SPILL
-from astropeaks.numerics.interpolation import sample
+from astropeaks.numerics.interpolation import NO_GAPS, sample
 from astropeaks.numerics.linear import sorted_rows
 from astropeaks.numerics.neighbours import best_of_each, pairs_within
 
@@ -77,7 +77,7 @@ class Surroundings:
     Attributes
     ----------
     filtered : ndarray
-        With NaN in its gaps.
+        That residual.
     place, sign, height : ndarray
         Of each peak. The height is positive for a hole too.
     noise : ndarray
@@ -92,6 +92,8 @@ class Surroundings:
         Those neighbours, one for each of `disturbed`.
     plain : ndarray
         `filtered` without the local weights.
+    gaps : ndarray of bool
+        The pixels at which those two mean nothing.
     """
 
     filtered: NDArray
@@ -104,6 +106,7 @@ class Surroundings:
     disturbed: NDArray
     dominant: Neighbours
     plain: NDArray
+    gaps: NDArray
 
     @cached_property
     def offset(self) -> NDArray:
@@ -124,7 +127,7 @@ class Surroundings:
             self.dominant.place.repeat(scales.shape[1]),
             self.offset[:, None] * scales,
         )
-        values = sample(self.filtered, centres, offsets.ravel(), turns, np.nan)
+        values = sample(self.filtered, centres, offsets.ravel(), turns, np.nan, self.gaps)
         values = values.reshape(len(offsets), scales.shape[1] * len(turns))
         values *= self.sign[self.disturbed, None].astype(np.float32)
         return values
@@ -145,6 +148,8 @@ class Surroundings:
 
     def among(self, chosen: NDArray) -> "Surroundings":
         """Return those of some of the peaks, which a boolean array marks."""
+        if chosen.all():
+            return self
         kept = np.flatnonzero(chosen[self.disturbed])
         disturbed = (np.cumsum(chosen) - 1)[self.disturbed[kept]]
         own = self.place[chosen], self.sign[chosen], self.height[chosen], self.noise[chosen]
@@ -156,6 +161,7 @@ class Surroundings:
             disturbed,
             self.dominant.take(kept),
             self.plain,
+            self.gaps,
         )
 
     def spread(self, height: NDArray, variance: NDArray) -> Claim:
@@ -171,6 +177,8 @@ def surroundings_of(
     filtered: NDArray,
     rms_at: Callable[[NDArray], NDArray],
     fwhm: float,
+    plain: NDArray | None = None,
+    gaps: NDArray = NO_GAPS,
 ) -> Surroundings:
     """Place a list of peaks; `rms_at` gives the noise of the filtered residual at any places."""
     place = peaks[:, 1] + 1j * peaks[:, 2]
@@ -189,7 +197,8 @@ def surroundings_of(
     disturbed = np.flatnonzero(best >= 0)
     dominant = neighbours.take(source[able[best[disturbed]]])
     own = place, np.sign(peaks[:, 0]), height, rms_at(place)
-    return Surroundings(filtered, *own, fwhm, misfit, disturbed, dominant, filtered)
+    plain = filtered if plain is None else plain
+    return Surroundings(filtered, *own, fwhm, misfit, disturbed, dominant, plain, gaps)
 
 
 def _ceiling(strength: NDArray, sizes: NDArray) -> NDArray:

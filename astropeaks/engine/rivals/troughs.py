@@ -21,8 +21,11 @@ _RIM = 0.4
 
 def trough(around: Surroundings) -> Claim:
     """Return the variance that a trough beside each peak gives it."""
-    values = sample(around.filtered, around.place, around.fwhm, _CIRCLE) * around.sign[:, None]
-    depth = -np.fmin.reduce(values, axis=1, initial=0.0)
+    values = sample(around.filtered, around.place, around.fwhm, _CIRCLE, 0.0, around.gaps)
+    depth = np.ascontiguousarray(values.T) * -around.sign.astype(np.float32)
+    depth = depth.max(axis=0, initial=0.0).astype(float)
+    if not (depth > _DEEP * around.noise).any():
+        return Claim(*np.zeros((2, len(depth))))
     share = believed(depth, _DEEP * np.sqrt(around.noise**2 + around.misfit)) * ramp(
         depth / (around.height + 1e-30), *_SHARES
     )
