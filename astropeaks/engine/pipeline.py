@@ -235,14 +235,18 @@ def _maps(fit: Fit, roughness: Roughness, floor: Floor) -> Maps:
     # Single precision, unless the data's unit is too large or too small for it.
     scale = (np.float32 if 1e-20 < frame.scale < 1e20 else np.float64)(frame.scale)
     noise, signed = fit.background.noise.copy(), scale * fit.model.polarity
-    noise[frame.inner] *= roughness.image(frame.shape)
+    if roughness is not EVEN:
+        noise[frame.inner] *= roughness.image(frame.shape)
     images = (
         fit.background.detect(fit.filter.apply(fit.residual + fit.light)),
         fit.filtered,
         noise,
         fit.residual,
     )
-    scaled = (i[frame.core] * (scale if i is noise else signed) for i in images)
-    filtered, residual, noise, left = (np.where(fit.bad[frame.core], np.nan, i) for i in scaled)
+    filtered, residual, noise, left = scaled = [
+        image[frame.core] * (scale if image is noise else signed) for image in images
+    ]
+    for image in scaled:
+        np.copyto(image, np.nan, where=fit.bad[frame.core])
     disturbed = disturbed_noise(fit)[frame.core] * scale if floor == EVERYTHING else noise
     return Maps(filtered, residual, noise, left, np.maximum(noise, disturbed))

@@ -1,6 +1,7 @@
 """Power spectra of the background."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -31,7 +32,7 @@ class Spectrum:
         """Return a flat spectrum."""
         return cls(_FREQUENCIES[[0, -1]], np.full(2, power))
 
-    @property
+    @cached_property
     def is_white(self) -> bool:
         """Whether the power is the same at every wavenumber."""
         return bool(self.power.min() == self.power.max())

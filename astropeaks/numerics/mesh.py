@@ -16,6 +16,8 @@ _CLIPPED_VARIANCE = 0.97334  # of a unit Gaussian, without what lies beyond CLIP
 CAPPED_VARIANCE = 0.99501  # of a unit Gaussian, with what lies beyond CLIP moved to it
 _SEEDS = 15  # values that start the clipping: enough that half a cell may be star light
 
+_NO_IMAGE: NDArray = np.zeros((0, 0), np.float32)
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -124,12 +126,12 @@ class Mesh:
 
     def subtract(self, image: NDArray, grid: NDArray) -> None:
         """Subtract in place a cubic spline, which has no kink for a filter to find."""
-        _spread(image, True, -extend(grid, 2), *_taps(self, True))
+        _spread(image, True, -extend(grid, 2), _NO_IMAGE, *_taps(self, True))
 
-    def interpolate(self, grid: NDArray) -> NDArray:
-        """Return the cells' values interpolated linearly to every pixel."""
+    def interpolate(self, grid: NDArray, times: NDArray = _NO_IMAGE) -> NDArray:
+        """Return the cells' values interpolated linearly to every pixel, and `times` an image."""
         image = np.empty(self.padded_shape, np.float32)
-        _spread(image, False, _repeated(grid, 2), *_taps(self, False))
+        _spread(image, False, _repeated(grid, 2), times, *_taps(self, False))
         return image
 
 
@@ -223,7 +225,7 @@ def _taps(mesh: Mesh, cubic: bool) -> tuple[NDArray, ...]:
     return tuple(taps)
 
 
-def _spread(image: NDArray, cubic: bool, grid: NDArray, *taps: NDArray) -> None:
+def _spread(image: NDArray, cubic: bool, grid: NDArray, times: NDArray, *taps: NDArray) -> None:
     first_row, row_weights, first_column, column_weights = taps
 
     def spread(part: slice) -> None:
@@ -231,7 +233,7 @@ def _spread(image: NDArray, cubic: bool, grid: NDArray, *taps: NDArray) -> None:
         cells = grid[first_row[part.start] :][: first[-1] + 4]
         lines = np.empty((len(cells), image.shape[1]), np.float32)
         along = cells, first_column, column_weights, lines
-        _spread_rows(*along, first, row_weights[part], cubic, image[part])
+        _spread_rows(*along, first, row_weights[part], cubic, times[part], image[part])
 
     in_ranges(spread, len(image), image.shape[1])
 
@@ -245,6 +247,7 @@ def _spread_rows(
     first_row: NDArray,
     row_weights: NDArray,
     cubic: bool,
+    times: NDArray,
     image: NDArray,
 ) -> None:
     """Add a cubic spline to an image, or else write a linear one, of the middle two weights."""
@@ -269,6 +272,8 @@ def _spread_rows(
         else:
             for x in range(image.shape[1]):
                 image[y, x] = b * lines[k + one, x] + c * lines[k + two, x]
+            for x in range(times.shape[1]):
+                image[y, x] *= times[y, x]
 
 
 @subroutine
@@ -382,3 +387,15 @@ def collect(sums: NDArray, columns: NDArray, cells: NDArray, row: int) -> None:
             cells[k, row, j] = total
         for x in range(sums.shape[1]):
             sums[k, x] = 0.0
+
+
+def regridded(grid: NDArray, mesh: Mesh) -> NDArray:
+    """Interpolate the values of one mesh's cells linearly to the cells of another."""
+    rows, columns = (_linear_map(*sizes) for sizes in zip(grid.shape, mesh.shape, strict=True))
+    return rows @ grid @ columns.T
+
+
+@lru_cache(maxsize=32)
+def _linear_map(old: int, new: int) -> NDArray:
+    places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(old)), 0)

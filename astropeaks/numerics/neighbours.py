@@ -1,6 +1,5 @@
 """Find the points that lie near others."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import NDArray
 
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.parallel import in_ranges
+from astropeaks.numerics.stamps import flat_pixel
 
 
 class Pairs(NamedTuple):
@@ -25,49 +25,52 @@ def pairs_within(centres: NDArray, reach: NDArray | float, points: NDArray) -> P
     """
     if not (len(centres) and len(points)):
         return Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-    x, y = points.real, points.imag
-    # Whole numbers are subtracted exactly, so no distance depends on what other points there are.
-    left, top = math.floor(x.min()), math.floor(y.min())
-    width, height = x.max() - left + 1, y.max() - top + 1
-    side = max(math.sqrt(width * height / len(points)), 2.0)
-    columns, rows = int(width / side) + 1, int(height / side) + 1
-    corner = complex(left, top)
-    points, starts = (
-        np.subtract(points, corner, dtype=complex),
-        np.zeros(rows * columns + 2, np.int64),
-    )
-    order = np.empty(len(points), np.int64)
-    _sort_into_cells(points, columns, side, starts, order)
-    grid = points[order], order, starts, rows, columns, side
-    centres, reaches = (
-        np.subtract(centres, corner, dtype=complex),
-        np.full(len(centres), reach, float),
-    )
+    centres, points = (np.ascontiguousarray(places, complex) for places in (centres, points))
+    # The cells are no more than these, however the points are spread.
+    starts, order = np.zeros(3 * len(points) + 4, np.int64), np.empty(len(points), np.int64)
+    grid = _sort_into_cells(points, starts, order)
+    shared, reaches = (points.take(order), order, starts, *grid), np.empty(len(centres))
+    reaches[:] = reach
 
     def search(part: slice) -> tuple[NDArray, ...]:
         circles, room = (centres[part], reaches[part]), 16 * (part.stop - part.start) + len(points)
         while True:
             found, squares = np.empty((2, room + 1), np.int64), np.empty(room + 1)
-            if (count := _search(*grid, part.start, *circles, found, squares)) <= room:
+            if (count := _search(*shared, part.start, *circles, found, squares)) <= room:
                 return found[0, :count], found[1, :count], np.sqrt(squares[:count])
             room = count
 
-    return Pairs(*map(np.concatenate, zip(*in_ranges(search, len(centres), 100), strict=True)))
+    parts = in_ranges(search, len(centres), 100)
+    return Pairs(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
 
 
 @compiled
 def _sort_into_cells(
-    points: NDArray, columns: int, side: float, starts: NDArray, order: NDArray
-) -> None:
-    """Write the points' order by their cells, and where in that order each cell starts."""
+    points: NDArray, starts: NDArray, order: NDArray
+) -> tuple[float, float, int, int, float]:
+    """Write the points' order by their cells, and where in that order each cell starts.
+
+    The result is the cells' least x and y, their rows and columns, and the side of one.
+    """
+    left, top, right, bottom = np.inf, np.inf, -np.inf, -np.inf
     for point in points:
-        starts[int(point.imag / side) * columns + int(point.real / side) + 2] += 1
-    for cell in range(1, len(starts)):
-        starts[cell] += starts[cell - 1]
-    for n in range(len(points)):
-        cell = int(points[n].imag / side) * columns + int(points[n].real / side) + 1
-        order[starts[cell]] = n
-        starts[cell] += 1
+        left, right = min(left, point.real), max(right, point.real)
+        top, bottom = min(top, point.imag), max(bottom, point.imag)
+    width, height = right - left, bottom - top
+    side = max(max(np.sqrt(width * height / len(points)), max(width, height) / len(points)), 2.0)
+    rows, columns = int(height / side) + 1, int(width / side) + 1
+    for turn in range(2):
+        for n in range(len(points)):
+            row, column = (points[n].imag - top) / side, (points[n].real - left) / side
+            cell = flat_pixel(int(row) * columns + int(column), rows * columns) + np.uint64(
+                2 - turn
+            )
+            if turn:
+                order[starts[cell]] = n
+            starts[cell] += 1
+        for k in range(1, 1 if turn else rows * columns + 2):
+            starts[k] += starts[k - 1]
+    return left, top, rows, columns, side
 
 
 @compiled
@@ -75,6 +78,8 @@ def _search(
     points: NDArray,
     order: NDArray,
     starts: NDArray,
+    left: float,
+    top: float,
     rows: int,
     columns: int,
     side: float,
@@ -88,9 +93,10 @@ def _search(
     count = 0
     for n in range(len(centres)):
         x, y, reach = centres[n].real, centres[n].imag, reaches[n]
-        first = min(max(int((x - reach) / side), 0), columns)
-        stop = min(max(int((x + reach) / side) + 1, 0), columns)
-        for row in range(max(int((y - reach) / side), 0), min(int((y + reach) / side) + 1, rows)):
+        first = min(max(int((x - left - reach) / side), 0), columns)
+        stop = min(max(int((x - left + reach) / side) + 1, 0), columns)
+        low, high = int((y - top - reach) / side), int((y - top + reach) / side) + 1
+        for row in range(max(low, 0), min(high, rows)):
             for k in range(starts[row * columns + first], starts[row * columns + stop]):
                 point, slot = points[np.uint64(k)], np.uint64(min(count, len(squares) - 1))
                 square = (point.real - x) * (point.real - x) + (point.imag - y) * (point.imag - y)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh, collect, median_filter
 from astropeaks.numerics.shrinkage import ramp
-from astropeaks.numerics.stamps import cut_stamps
+from astropeaks.numerics.windows import window_mean
 
 # Stars up to this S/N are in the octave above the limit.
 _FAINT = 9.0
@@ -39,6 +39,9 @@ UNABSORBED = 0.08
 # Those that merge with a fitted star leave no residual, and add this share to its flux's variance.
 # In crowds it comes to at most this many times the variance that the residual shows.
 _MERGED, _MOST_MERGED = 0.2, 2.2
+
+# The first and the second mixed difference on a square of nine pixels, with equal white noise.
+_DIFFERENCES = np.array([np.kron(d, d) / np.dot(d, d) for d in ([1, -1, 0], [1, -2, 1])], "f4")
 
 
 class Stars(NamedTuple):
@@ -69,17 +72,15 @@ def whiteness(frame: Frame) -> float:
     It is 1 in a detector's own noise. It is small in a smoothed image, whose differences show next
     to nothing of a noise that has the very shape of faint stars.
     """
-    step = max(3, min(frame.shape) // 40)
-    y, x = (np.arange(side.start + 1, side.stop - 1, step) for side in frame.inner)
-    y, x = (axis.ravel() for axis in np.meshgrid(y, x))
-    stamps = cut_stamps(frame.data, x, y, 1)[~cut_stamps(frame.bad, x, y, 1).any(axis=(1, 2))]
-    if not len(stamps):
+    step, width = max(3, min(frame.shape) // 40), frame.bad.shape[1]
+    y, x = (np.arange(side.start, side.stop - 2, step) for side in frame.inner)
+    square = (width * np.arange(3)[:, None] + np.arange(3)).reshape(9, 1)
+    pixels = square + (width * y[:, None] + x).ravel()
+    is_good = ~frame.bad.take(pixels).any(axis=0)
+    if not is_good.any():
         return 0.0
-    lines = np.array([[1, -1, 0], [1, -2, 1]]) / np.sqrt([[2], [6]])
-    first, second = np.percentile(
-        np.abs(np.einsum("nij,ki,kj->kn", stamps, lines, lines)), 60, axis=1
-    )
-    return float(second / (first + 1e-30)) ** 2
+    first, second = np.abs(np.einsum("kp,pn->kn", _DIFFERENCES, frame.data.take(pixels)))
+    return (quantile(second[is_good], 0.6) / (quantile(first[is_good], 0.6) + 1e-30)) ** 2
 
 
 def count_stars(
@@ -93,7 +94,7 @@ def count_stars(
         sums = np.bincount(cells, weights, frame.cell_share.size).reshape(mesh.shape)
         sums = each * sums / (mesh.cell_area * np.maximum(frame.cell_share, 0.25))
         # The median keeps out the pieces of a galaxy or a halo.
-        return np.maximum(ndimage.uniform_filter(median_filter(sums), 3, mode="nearest"), 0)
+        return np.maximum(window_mean(median_filter(sums), 1), 0)
 
     snr = amplitude / noise
     power = density(amplitude**2 * (snr > 0) * (1 - ramp(snr, 0.8 * _FAINT, 1.2 * _FAINT)))
@@ -102,30 +103,35 @@ def count_stars(
 
 def skewed_share(filtered: NDArray, rms: NDArray, weights: NDArray, mesh: Mesh) -> NDArray:
     """Return, for each cell, the most of its variance that stars can have, to judge by its skew."""
-    count, first, second, third = _powers(filtered, rms, weights, mesh.rows, mesh.columns)
+    count, first, second, third = cells = np.empty((4, *mesh.shape))
+    room = np.zeros((4, filtered.shape[1]), np.float32)
+    _powers(filtered, rms, weights, mesh.rows, mesh.columns, room, cells)
     mean = first / np.maximum(count, 1)
     central = count, second - first * mean, third - 3 * second * mean + 2 * first * mean**2
-    count, second, third = (ndimage.uniform_filter(s, 3, mode="nearest") for s in central)
+    count, second, third = (window_mean(s, 1) for s in central)
     skewness = third * np.sqrt(np.maximum(count, 0) / np.maximum(second, 1e-6) ** 3)
     return np.clip(_SHARE_PER_SKEW * skewness, 0, 1)
 
 
 @compiled
 def _powers(
-    image: NDArray, rms: NDArray, weights: NDArray, rows: NDArray, columns: NDArray
-) -> NDArray:
+    image: NDArray,
+    rms: NDArray,
+    weights: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    sums: NDArray,
+    out: NDArray,
+) -> None:
     """Sum the powers, from 0 to 3, of each cell's capped pixels over their rms."""
-    out = np.zeros((4, len(rows) - 1, len(columns) - 1))
-    sums, cap = np.zeros((4, image.shape[1]), np.float32), np.float32(_CAP)
-    count, first, second, third = sums[0], sums[1], sums[2], sums[3]
+    cap = np.float32(_CAP)
     for i in range(len(rows) - 1):
         for y in range(rows[i], rows[i + 1]):
-            line, level, weight = image[y], rms[y], weights[y]
-            for x in range(len(line)):
-                value = np.float32(weight[x]) * min(max(line[x] / level[x], -cap), cap)
-                count[x] += np.float32(weight[x])
-                first[x] += value
-                second[x] += value * value
-                third[x] += value * value * value
+            for x in range(image.shape[1]):
+                weight = np.float32(weights[y, x])
+                value = weight * min(max(image[y, x] / rms[y, x], -cap), cap)
+                sums[0, x] += weight
+                sums[1, x] += value
+                sums[2, x] += value * value
+                sums[3, x] += value * value * value
         collect(sums, columns, out, i)
-    return out

@@ -1,7 +1,5 @@
 """Where a frame's noise comes from: it is stated, or measured from the filtered image."""
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -19,7 +17,7 @@ from astropeaks.engine.filtering.response import Filter
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import BEND, SLOPE
-from astropeaks.numerics.mesh import Mesh
+from astropeaks.numerics.mesh import regridded
 from astropeaks.numerics.regions import widen
 
 # An error map that exceeds the measured noise by this factor knows something, and is believed.
@@ -55,8 +53,9 @@ class NoiseEstimator:
         """Return a map of the noise without the stars too faint to fit."""
         return noise.map
 
-    def believe_errors(self, noise: NDArray) -> None:
-        """Raise the noise to an error map that knows better."""
+    def with_errors(self, noise: NDArray) -> NDArray:
+        """Return the noise, raised to an error map that knows better."""
+        return noise
 
 
 class FilteredEstimator(NoiseEstimator):
@@ -79,17 +78,17 @@ class FilteredEstimator(NoiseEstimator):
         if not stars.counted.any():
             return noise.map
         measured = noise.mesh.centres(noise.map).astype(float) ** 2
-        counted, seen = (self.filter.source_power * _regridded(p, noise.mesh) for p in stars[:2])
+        counted, seen = (self.filter.source_power * regridded(p, noise.mesh) for p in stars[:2])
         fine = fine_variance(*images, self.frame.bad, noise.mesh, self.filter)
-        variance = np.clip(fine, measured - seen, measured + _ABSORBED * counted)
-        factor = noise.mesh.interpolate(np.sqrt(variance / measured))
-        return np.multiply(factor, noise.map, out=factor)
+        variance = np.minimum(np.maximum(fine, measured - seen), measured + _ABSORBED * counted)
+        return noise.mesh.interpolate(np.sqrt(variance / measured), noise.map)
 
-    def believe_errors(self, noise: NDArray) -> None:
-        """Raise the noise to an error map that knows better."""
-        if self._absolute_errors:
-            claimed = stated_noise(self.cover).map
-            np.copyto(noise, claimed, where=claimed > np.float32(_CLEAR_EXCESS) * noise)
+    def with_errors(self, noise: NDArray) -> NDArray:
+        """Return the noise, raised to an error map that knows better."""
+        if not self._absolute_errors:
+            return noise
+        claimed = stated_noise(self.cover).map
+        return np.where(claimed > np.float32(_CLEAR_EXCESS) * noise, claimed, noise)
 
 
 class RiddledEstimator(FilteredEstimator):
@@ -110,18 +109,6 @@ def estimator_for(frame: Frame, model: Model, filter_: Filter) -> NoiseEstimator
         return NoiseEstimator(cover, unreliable)
     kind = RiddledEstimator if riddled and filter_.spectrum.is_white else FilteredEstimator
     return kind(cover, unreliable, absolute_errors)
-
-
-def _regridded(grid: NDArray, mesh: Mesh) -> NDArray:
-    """Interpolate the values of one mesh's cells linearly to the cells of another."""
-    rows, columns = (_linear_map(*sizes) for sizes in zip(grid.shape, mesh.shape, strict=True))
-    return rows @ grid @ columns.T
-
-
-@lru_cache(maxsize=32)
-def _linear_map(old: int, new: int) -> NDArray:
-    places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
-    return np.maximum(1 - np.abs(places[:, None] - np.arange(old)), 0)
 
 
 def _near_gaps(frame: Frame, model: Model) -> NDArray:

@@ -19,8 +19,9 @@ _STRETCH = 128
 # In standard errors, for a whole line and for a stretch: chance gives one in 10⁵ and one in 10⁷.
 _WHOLE, _PART = 4.5, 5.3
 
-# So many lines are needed to tell that all have offsets of their own, at so many standard errors.
-_LEAST_LINES, _BANDED = 50, 3.0
+# So many lines of this length can show that all have offsets, at so many standard errors.
+_LEAST_LINES, _LEAST_LENGTH, _BANDED = 50, 32, 3.0
+_EIGHTH_DIFFERENCE = np.poly(np.ones(8))
 
 # A line is compared with those this far to either side, so that two together stand out too.
 _GAP = 2
@@ -34,30 +35,36 @@ _STAR = 3.5
 
 def level_lines(data: NDArray, bad: NDArray, noise: NDArray, inner: tuple[slice, slice]) -> None:
     """Subtract in place the offsets of the faulty rows and columns of an image without sky."""
-    rows, columns = _contrasts(data, bad, noise, _STRETCH)
-    capped = np.clip(data[inner] / noise[inner], -2 * _CAP, 2 * _CAP)
+    (height, width), edges = data.shape, np.array([(s.start, s.stop) for s in inner])
+    rows = np.zeros((2, height, width // _STRETCH + 1), np.float32)
+    columns = np.zeros((2, height // _STRETCH + 1, width), np.float32)
+    halves = np.zeros((2, height), np.float32), np.zeros((2, width), np.float32)
+    _contrasts(data, bad, noise, edges, rows, columns, *halves)
     for axis, (sums, counts) in enumerate([rows, columns.transpose(0, 2, 1)]):
         lines, skip, rms = (a if axis == 0 else a.T for a in (data, bad, noise))
+        box = inner[::-1] if axis else inner
         # Stars that line up, as on a simulated grid, pass the first test but not the second.
-        if _banding(levels := capped.T if axis else capped) > 0:
-            box, stars = (inner[::-1] if axis else inner), _stars_on(levels)
-            if (share := _banding(np.ma.array(levels, mask=stars))) > 0:
+        if box[1].stop - box[1].start >= _LEAST_LENGTH and _banding(*halves[axis][:, box[0]]) > 0:
+            levels = np.clip(lines[box] / rms[box], -2 * _CAP, 2 * _CAP)
+            parts = np.array_split(np.ma.array(levels, mask=(stars := _stars_on(levels))), 2, 1)
+            if (share := _banding(*(part.mean(axis=1).filled(0) for part in parts))) > 0:
                 _level_all(lines[box], skip[box], stars, share)
                 continue
-        whole, parts = (_scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts)))
-        faulty = np.flatnonzero((np.abs(whole) > _WHOLE) | (np.abs(parts) > _PART).any(axis=1))
+        whole, stretches = (
+            _scores(s, n) for s, n in ((sums.sum(1), counts.sum(1)), (sums, counts))
+        )
+        faulty = np.flatnonzero((np.abs(whole) > _WHOLE) | (np.abs(stretches) > _PART).any(axis=1))
         for line in faulty[np.argsort(-np.abs(whole[faulty]), kind="stable")]:
             if inner[axis].start + 4 <= line < inner[axis].stop - 4:
                 _level(lines, skip, rms, int(line))
 
 
-def _banding(lines: NDArray) -> float:
-    """Return the share of the lines' means that is offsets which hold from end to end."""
-    if len(lines) < _LEAST_LINES or lines.shape[1] < 32:
+def _banding(first: NDArray, second: NDArray) -> float:
+    """Return the share of the lines' levels that is offsets, from those of their two halves."""
+    if len(first) < _LEAST_LINES:
         return 0.0
     # Offsets change from each line to the next, which the sky and well-sampled stars do not.
-    means = (np.ma.filled(half.mean(axis=1), 0) for half in np.array_split(lines, 2, axis=1))
-    one, other = (np.diff(mean, 8) for mean in means)
+    one, other = (np.convolve(levels, _EIGHTH_DIFFERENCE, "valid") for levels in (first, second))
     # Signs, so that a few faulty lines do not stand for all. A fourth of them are independent.
     agreement = np.sin(np.pi / 2 * np.mean(np.sign(one * other)))
     agreement *= believed(agreement, _BANDED * np.pi / np.sqrt(len(one)))
@@ -135,12 +142,17 @@ def _likeliest_run(values: NDArray) -> tuple[int, int]:
 
 @compiled
 def _contrasts(
-    data: NDArray, bad: NDArray, noise: NDArray, stretch: int
-) -> tuple[NDArray, NDArray]:
-    """For rows, then columns, sum and count each stretch's contrasts with its neighbours."""
-    height, width = data.shape
-    rows = np.zeros((2, height, width // stretch + 1), np.float32)
-    columns = np.zeros((2, height // stretch + 1, width), np.float32)
+    data: NDArray,
+    bad: NDArray,
+    noise: NDArray,
+    edges: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    row_halves: NDArray,
+    column_halves: NDArray,
+) -> None:
+    """Sum and count each stretch's contrasts with its neighbours, and sum each line's halves."""
+    (height, width), stretch = data.shape, _STRETCH
     cap, half, gap = np.float32(_CAP), np.float32(0.5), np.uint64(_GAP)
     for y in range(_GAP, height - _GAP):
         part = y // stretch
@@ -158,4 +170,13 @@ def _contrasts(
                 columns[0, part, x] += good * min(max(contrast, -cap), cap)
                 columns[1, part, x] += good
             rows[0, y, k], rows[1, y, k] = total, count
-    return rows, columns
+        is_lower = int(2 * y >= edges[0, 0] + edges[0, 1])
+        for k in range(2):
+            total, middle = np.float32(0), np.uint64((edges[1, 0] + edges[1, 1]) // 2)
+            for x in range(middle if k else np.uint64(0), np.uint64(width) if k else middle):
+                level = min(max(data[y, x] / noise[y, x], -cap - cap), cap + cap)
+                total, column_halves[is_lower, x] = (
+                    total + level,
+                    column_halves[is_lower, x] + level,
+                )
+            row_halves[k, y] = total

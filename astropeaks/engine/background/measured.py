@@ -25,6 +25,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.interpolation import find_extrema, nearest, sample
 from astropeaks.numerics.linear import quantile
+from astropeaks.numerics.mesh import regridded
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
 
@@ -50,8 +51,6 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(12) / 12)
 # The noise of the quiet sky is not measured where the local weights have this share.
 _STRUCTURED = 0.3
 
-_EVEN: NDArray = np.ones((1, 1), np.float32)
-
 
 class Background:
     """What a frame holds besides its sources.
@@ -66,17 +65,19 @@ class Background:
         Those stars.
     weights : LocalWeights or None
         The detector, where structure makes it differ from the filter. Both noises allow for it.
-    factor : ndarray
-        By which they do.
+    quiet : ndarray
+        `noise` without them.
     """
 
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
         self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
         self._detector_variance = np.zeros(frame.mesh.shape)
-        self._pixel_noise, self._whiteness = frame.pixel_noise, whiteness(frame)
+        # The pixels' scatter in the cells of the coarse sky and of the fine one.
+        meshes, self._whiteness = (frame.mesh, self._structure.mesh), whiteness(frame)
+        self._scatter = self._pixel_noise = [mesh.centres(frame.pixel_noise) for mesh in meshes]
         self._countable = ramp(self._whiteness, *_SMOOTHED) * model.detector
-        self.noise = self.confused = self._quiet = frame.pixel_noise * np.float32(filter_.gain)
+        self.noise = self.confused = self.quiet = frame.pixel_noise * np.float32(filter_.gain)
         self.use(model, filter_)
 
     def use(self, model: Model, filter_: Filter) -> None:
@@ -85,7 +86,6 @@ class Background:
         self._estimator = estimator_for(self.frame, model, filter_)
         self._trusted = (~self._estimator.unreliable).view(np.uint8)
         self.weights: LocalWeights | None = None
-        self.factor = _EVEN
         self._first: Noise | None = None
         self._last: Noise | None = None
 
@@ -95,13 +95,12 @@ class Background:
         if not frame.noisy:
             return
         # The step between values is added so that no single count is capped as an outlier.
-        noise, spread = (
-            rms + np.float32(frame.quantisation.step) if frame.quantisation.step else rms
-            for rms in (self._pixel_noise, frame.pixel_noise)
+        noise, fine, spread = (
+            rms + frame.quantisation.step for rms in (*self._pixel_noise, self._scatter[1])
         )
         frame.mesh.subtract(residual, sky_offsets(frame.mesh, residual, light, bad, noise))
         if self.model.artefacts:
-            levels = self._structure.measure(residual, light, bad, spread, noise)
+            levels = self._structure.measure(residual, light, bad, spread, fine)
             if levels is not None:
                 self._structure.mesh.subtract(residual, levels)
 
@@ -111,10 +110,11 @@ class Background:
             mesh = self.frame.mesh
             stars = np.maximum(mesh.centres(self.confused) ** 2 - mesh.centres(self.noise) ** 2, 0)
             height = _MEAN_OF_STARS * np.sqrt(stars) * self.faint_stars.crowding
-            mesh.subtract(filtered, -height)
-            mesh.subtract(residual, -height / total)
+            if height.any():
+                mesh.subtract(filtered, -height)
+                mesh.subtract(residual, -height / total)
 
-    def first_look(self, filtered: NDArray, residual: NDArray) -> None:
+    def first_look(self, filtered: NDArray, residual: NDArray, light: NDArray) -> None:
         """Estimate the noise before any source is fitted, by clipping and by counting peaks."""
         noise = self._first = self._last = self._estimator.first(filtered)
         peaks = find_extrema(filtered, noise.map, _CLEAR, -np.inf)
@@ -122,7 +122,7 @@ class Background:
         self.count_faint_stars(
             filtered, np.column_stack([filtered.flat[peaks], x, y]), _UNSEEN * self._countable
         )
-        images = residual, np.zeros_like(residual), noise.map
+        images = residual, light, noise.map
         self._set(self._estimator.without_stars(noise, images, self.faint_stars), noise.map)
 
     def measure_noise(
@@ -148,7 +148,7 @@ class Background:
             starry = self.faint_stars.starry(rms, self.frame.mesh, filter_.source_power)
             self.weights = local_weights(filtered, rms, skip, self.frame, filter_, starry)
         if (local := self.weights) is not None:
-            trusted &= local.mesh.interpolate(local.grid(local.share)) < _STRUCTURED
+            local.clear(trusted, local.share > _STRUCTURED)
         # The skew of photons would pass for sources.
         skewness = model.skewness * model.polarity * filter_.skew_share
         field = without_skew(estimator.field(filtered), self._last.map, skewness)
@@ -156,11 +156,18 @@ class Background:
         noise = self._last = estimator.refine(self._last, field, weights)
         self._trusted = trusted
         self.count_faint_stars(filtered, sources)
-        images = residual, light, self._quiet
+        images = residual, light, self.quiet
         self._set(estimator.without_stars(noise, images, self.faint_stars), noise.map)
-        self.factor = _EVEN if local is None else local.noise_factor(noise.map)
         if local is not None:
-            self.noise, self.confused = self.noise * self.factor, self.confused * self.factor
+            factors, is_same = local.noise_factors(noise.map), self.noise is noise.map
+            self.confused = local.scaled(noise.map, factors)
+            self.noise = self.confused if is_same else local.scaled(self.noise, factors)
+
+    def factor_at(self, places: NDArray) -> NDArray:
+        """Return that by which the local weights raise the noise at places x + iy."""
+        if self.weights is None or self._last is None:
+            return np.ones(len(places))
+        return nearest(self.confused, places) / nearest(self._last.map, places)
 
     def detect(self, filtered: NDArray) -> NDArray:
         """Return the amplitudes that the local weights make of a filtered image."""
@@ -212,13 +219,14 @@ class Background:
 
     def final_noise(self) -> NDArray:
         """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""
-        noise, counted = self.noise.copy(), self.faint_stars.counted
+        noise, counted = self.noise, self.faint_stars.counted
         self._detector_variance = self.frame.mesh.centres(noise) ** 2
-        if counted.any():
-            unfitted = self.frame.mesh.interpolate(UNABSORBED * self.filter.source_power * counted)
-            noise = np.sqrt(np.maximum(noise**2, self.confused**2 - unfitted))
-        self._estimator.believe_errors(noise)
-        return noise
+        if self._last is not None and counted.any():
+            mesh = self._last.mesh
+            unfitted = UNABSORBED * self.filter.source_power * regridded(counted, mesh)
+            own, confused = (mesh.centres(rms).astype(float) ** 2 for rms in (noise, self.confused))
+            noise = mesh.interpolate(np.sqrt(np.maximum((confused - unfitted) / own, 1)), noise)
+        return self._estimator.with_errors(noise)
 
     def pixel_noise_at(self, residual: NDArray, light: NDArray, places: NDArray) -> NDArray:
         """Return the rms of a pixel at places x + iy, without the slope of the sky about them."""
@@ -236,11 +244,13 @@ class Background:
         return rms + ramp(self._whiteness, *_INDEPENDENT) * np.minimum(fine - rms, 0)
 
     def _set(self, noise: NDArray, confused: NDArray) -> None:
-        self.noise, self.confused, self._quiet = noise, confused, noise
+        self.noise, self.confused, self.quiet = noise, confused, noise
         # The filter makes much more of structure than of noise, and `noise` has taken that in.
-        rms = np.maximum(noise, confused)
-        rms *= np.float32(1 / self.filter.gain)
-        self._pixel_noise = np.minimum(rms, self.frame.pixel_noise, out=rms)
+        meshes, gain = (self.frame.mesh, self._structure.mesh), np.float32(self.filter.gain)
+        self._pixel_noise = [
+            np.minimum(np.maximum(mesh.centres(noise), mesh.centres(confused)) / gain, scatter)
+            for mesh, scatter in zip(meshes, self._scatter, strict=True)
+        ]
 
 
 def _skip_misfits(

@@ -19,8 +19,10 @@ from astropeaks.numerics.interpolation import find_extrema
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import CAPPED_VARIANCE, CLIP, Mesh, collect, fill_gaps, median_filter
+from astropeaks.numerics.parallel import in_ranges
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
+from astropeaks.numerics.windows import window_max, window_mean
 
 # Cells this wide hold about 25 independent samples of the filtered image.
 _CELL_FWHM, _CELL_PIXELS = 5.0, 14.0
@@ -134,7 +136,7 @@ def refine_noise(
     if not count.any():
         return noise
     both, lower = (
-        ndimage.uniform_filter(s * n, 5) / np.maximum(ndimage.uniform_filter(n, 5), 1e-6)
+        window_mean(s * n, 2) / np.maximum(window_mean(n, 2), 1e-6)
         for s, n in ((plain, weight), (square, count))
     )
     square *= np.clip((1 - _SOURCE_SHARE) * both / np.maximum(lower, 1e-6), 1, 10)
@@ -156,9 +158,8 @@ def fine_variance(
     residual: NDArray, light: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, filter_: Filter
 ) -> NDArray:
     """Return, for each cell, the variance of an amplitude that differences of pixels imply."""
-    pixel_noise = noise * np.float32(filter_.fine_share)
     squares, count = _differences(
-        residual, light, _LIT_WEIGHT, bad, pixel_noise, mesh.rows, mesh.columns
+        (residual, light, bad, noise), _LIT_WEIGHT, filter_.fine_share, mesh
     )
     variance = squares / np.maximum(count, 1e-3) / (2 * filter_.fine_share) ** 2 / CAPPED_VARIANCE
     return _smooth(variance, count / _PIXELS_PER_SAMPLE)[0]
@@ -205,9 +206,8 @@ def _with_sources(
 
 def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     """Return the relative rms of pixel-to-pixel differences in each cell."""
-    squares, count = _differences(
-        frame.data, frame.data, 0.0, unused, frame.pixel_noise, mesh.rows, mesh.columns
-    )
+    images = frame.data, frame.data, unused, frame.pixel_noise
+    squares, count = _differences(images, 0.0, 1.0, mesh)
     rms = np.sqrt(squares / np.maximum(count, 1))
     known = (count >= 16) & (rms > 0)
     if not known.any():
@@ -221,35 +221,52 @@ def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     return np.sqrt(variance)
 
 
+def _differences(images: tuple[NDArray, ...], lit: float, share: float, mesh: Mesh) -> NDArray:
+    """Sum and count each cell's squared mixed differences.
+
+    The `images` are the data, the light under which a difference weighs `lit`, the bad pixels, and
+    a noise of which a pixel has a `share`.
+    """
+    out = np.empty((2, *mesh.shape))
+
+    def add_up(part: slice) -> None:
+        room, edges = np.zeros((2, mesh.padded_shape[1]), np.float32), (mesh.rows, mesh.columns)
+        _sum_differences(*images, lit, share, *edges, room, out, part.start, part.stop)
+
+    in_ranges(add_up, mesh.shape[0], images[0].size / mesh.shape[0])
+    return out
+
+
 @compiled
-def _differences(
+def _sum_differences(
     data: NDArray,
     light: NDArray,
-    lit: float,
     bad: NDArray,
     noise: NDArray,
+    lit: float,
+    share: float,
     rows: NDArray,
     columns: NDArray,
-) -> NDArray:
-    """Sum and count each cell's squared mixed differences; under `light` they weigh `lit`."""
-    out = np.zeros((2, len(rows) - 1, len(columns) - 1))
-    sums = np.zeros((2, data.shape[1]), np.float32)
-    squares, count = sums[0], sums[1]
-    for i in range(len(rows) - 1):
-        for y in range(rows[i], rows[i + 1]):
-            a, b, c, d, rms = data[y], data[y, 1:], data[y + 1], data[y + 1, 1:], noise[y]
-            e, f, g, h = light[y], light[y, 1:], light[y + 1], light[y + 1, 1:]
-            bad_a, bad_b, bad_c, bad_d = bad[y], bad[y, 1:], bad[y + 1], bad[y + 1, 1:]
-            for x in range(len(b)):
-                # In white noise, both the sum and the difference have twice the rms of a pixel.
-                limit = np.float32(2 * CLIP) * rms[x]
-                bright = e[x] + f[x] + g[x] + h[x] > limit + limit
-                weight = np.float32(not (bad_a[x] | bad_b[x] | bad_c[x] | bad_d[x]))
-                weight *= np.float32(lit) if bright else np.float32(1)
-                squares[x] += weight * min(abs(a[x] - b[x] - c[x] + d[x]), limit) ** 2
-                count[x] += weight
+    sums: NDArray,
+    out: NDArray,
+    start: int,
+    stop: int,
+) -> None:
+    # In white noise, both the sum and the difference have twice the rms of a pixel.
+    one, cap = np.uint64(1), np.float32(2 * CLIP * share)
+    for i in range(start, stop):
+        for row in range(rows[i], rows[i + 1]):
+            y, up = np.uint64(row), np.uint64(row + 1)
+            for n in range(data.shape[1] - 1):
+                x, right = np.uint64(n), np.uint64(n) + one
+                limit = cap * noise[y, x]
+                bright = light[y, x] + light[y, right] + light[up, x] + light[up, right]
+                weight = np.float32(not (bad[y, x] | bad[y, right] | bad[up, x] | bad[up, right]))
+                weight *= np.float32(lit) if bright > limit + limit else np.float32(1)
+                size = min(abs(data[y, x] - data[y, right] - data[up, x] + data[up, right]), limit)
+                sums[0, x] += weight * size * size
+                sums[1, x] += weight
         collect(sums, columns, out, i)
-    return out
 
 
 def _dependence(rms: NDArray, pattern: NDArray, known: NDArray) -> float:
@@ -265,7 +282,7 @@ def _dependence(rms: NDArray, pattern: NDArray, known: NDArray) -> float:
 
 def _widen(grid: NDArray, step: float) -> NDArray:
     """Raise cells towards their highest neighbour, as that comes to be a `step` above them."""
-    highest = ndimage.maximum_filter(grid, 3)
+    highest = window_max(grid, 1)
     share = ramp(highest / np.maximum(grid, 1e-30), step**0.6, step**1.4)
     return grid + share * (highest - grid)
 
@@ -277,12 +294,13 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
     in the share by which it exceeds chance. Returns the result and its relative variance.
     """
     known = (weight > 0) & (variance > 0)
-    if not known.any():
+    if not (count := np.count_nonzero(known)):
         return np.full(variance.shape, 1e-24), np.zeros(variance.shape)
     levels = [(fill_gaps(variance, known), np.where(known, weight, 1e-3))]
     while (step := 3 ** (len(levels) - 1)) < max(variance.shape):
         fine, fine_weight = levels[-1]
-        sums, total = _average(fine, fine_weight, 1 / fine_weight, np.log(fine), step)
+        sums, total = np.zeros((2, *fine.shape))
+        _average(fine, fine_weight, 1 / fine_weight, np.log(fine), step, sums, total)
         levels.append((sums / total, total))
     result, scatter = levels[-1][0], 1 / levels[-1][1]
     for k in range(len(levels) - 2, -1, -1):
@@ -291,26 +309,31 @@ def _smooth(variance: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
         ratio = fine / coarse - 1
         excess = np.minimum(ratio**2 / chance, 16) - 1
         # Three standard errors of that mean, so that even noise keeps one value.
-        needed = 3 * np.sqrt(2 * 9**k / known.sum()) + 0.1
-        if kept := ramp(excess[known].mean(), 0.8 * needed, 1.4 * needed):
+        needed = 3 * np.sqrt(2 * 9**k / count) + 0.1
+        if kept := ramp(excess[known].sum() / count, 0.8 * needed, 1.4 * needed):
             # Cells may differ only about an edge or a galaxy, and the rest should not pay for it.
-            nearby = ndimage.uniform_filter(excess * known, 2 * 3**k + 3, mode="mirror")
+            nearby = window_mean(excess * known, 3**k + 1)
             signal = kept * np.maximum(nearby, 0) * quantile(chance[known])
             share = signal / (signal + chance)
             result = result * (1 + share * ratio)
             scatter = scatter + share * chance
     # Beside a step, what is given back can overshoot.
-    return np.maximum(result, ndimage.minimum_filter(levels[0][0], 5)), scatter
+    return np.maximum(result, -window_max(-levels[0][0], 2)), scatter
 
 
 @compiled
 def _average(
-    variance: NDArray, weight: NDArray, scatter: NDArray, logarithm: NDArray, step: int
-) -> tuple[NDArray, NDArray]:
-    mean, total = np.zeros(variance.shape), np.zeros(variance.shape)
+    variance: NDArray,
+    weight: NDArray,
+    scatter: NDArray,
+    logarithm: NDArray,
+    step: int,
+    mean: NDArray,
+    total: NDArray,
+) -> None:
     rows, columns = variance.shape
-    for dy in (-step, 0, step):
-        for dx in (-step, 0, step):
+    for dy in range(-step, step + 1, step):
+        for dx in range(-step, step + 1, step):
             for y in range(max(-dy, 0), rows - max(dy, 0)):
                 # Unsigned, so that the row vectorises.
                 for n in range(columns - abs(dx)):
@@ -320,4 +343,3 @@ def _average(
                     alike = min(max((_DIFFERENT - distance) / (_DIFFERENT - _ALIKE), 0.0), 1.0)
                     mean[y, x] += alike * weight[y + dy, i] * variance[y + dy, i]
                     total[y, x] += alike * weight[y + dy, i]
-    return mean, total

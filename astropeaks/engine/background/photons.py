@@ -48,23 +48,29 @@ def pixel_skewness(frames: Sequence[Frame], spectrum: Spectrum) -> float:
 
 
 @compiled
-def _moments(data: NDArray, bad: NDArray, noise: NDArray, step: float) -> NDArray:
+def _moments(data: NDArray, bad: NDArray, noise: NDArray, step: float) -> tuple[float, ...]:
     """Count the pixels of the sky, and sum the squares and cubes of their contrasts."""
     count = second = third = 0.0
-    for y in range(1, data.shape[0] - 1):
-        for x in range(1, data.shape[1] - 1):
-            total, gap = 0.0, False
-            for j in range(y - 1, y + 2):
-                for i in range(x - 1, x + 2):
-                    total += data[np.uint64(j), np.uint64(i)]
-                    gap |= bad[np.uint64(j), np.uint64(i)]
+    zero, quantum = np.float32(0), np.float32(step)
+    for y in range(data.shape[0] - 2):
+        number = squares = cubes = zero
+        for x in range(data.shape[1] - 2):
+            total, gap = zero, False
+            for j in range(3):
+                for i in range(3):
+                    total += data[np.uint64(y + j), np.uint64(x) + np.uint64(i)]
+                    gap |= bad[np.uint64(y + j), np.uint64(x) + np.uint64(i)]
+            middle = np.uint64(y + 1), np.uint64(x) + np.uint64(1)
+            rms, contrast = noise[middle], (np.float32(9) * data[middle] - total) / np.float32(8)
+            limit = np.float32(_LARGEST_SIGMA) * (rms + quantum / np.float32(2))
             # The contrast is uncorrelated with the sum, so this choice does not skew it. Among few
             # counts the two are not independent, and the choice must leave the noise whole.
-            if not gap and abs(total) < 3 * (_SOURCE_SIGMA * noise[y, x] + step):
-                limit = _LARGEST_SIGMA * (noise[y, x] + step / 2)
-                contrast = min(max((9 * data[y, x] - total) / 8, -limit), limit) / noise[y, x]
-                count, second, third = count + 1, second + contrast**2, third + contrast**3
-    return np.array([count, second, third])
+            is_sky = abs(total) < np.float32(3) * (np.float32(_SOURCE_SIGMA) * rms + quantum)
+            contrast = min(max(contrast, -limit), limit) / rms if is_sky > gap else zero
+            number, squares = number + np.float32(is_sky > gap), squares + contrast * contrast
+            cubes += contrast * contrast * contrast
+        count, second, third = count + number, second + squares, third + cubes
+    return count, second, third
 
 
 def without_skew(field: NDArray, noise: NDArray, skewness: float) -> NDArray:

@@ -107,8 +107,6 @@ class Roughness:
 
     def image(self, shape: tuple[int, ...]) -> NDArray:
         """Return the factor for a peak at every pixel."""
-        if self is EVEN:
-            return np.broadcast_to(np.float32(1), shape)
         step, grid = 1 / self.cell, self.for_peaks.astype(np.float32)
         return ndimage.affine_transform(
             grid, [step, step], (step - 1) / 2, shape, order=1, mode="nearest"

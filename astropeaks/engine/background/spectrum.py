@@ -116,10 +116,13 @@ def _smoothed(q: NDArray, power: NDArray, modes: NDArray) -> Spectrum:
 
 def has_diffuse_light(model: Model, spectrum: Spectrum) -> bool:
     """Say whether a background may hold knots, and is not just noise and a crowd of stars."""
-    if model.diffuse:
-        return True
+    return model.diffuse or _is_red(spectrum, model.profile.fwhm)
+
+
+@lru_cache(maxsize=8)
+def _is_red(spectrum: Spectrum, fwhm: float) -> bool:
     q = np.array([0.25, 1.0])  # over the sigma of a source
-    rise = spectrum(np.minimum(q * FWHM_PER_SIGMA / model.profile.fwhm, np.pi)) / spectrum(np.pi)
+    rise = spectrum(np.minimum(q * FWHM_PER_SIGMA / fwhm, np.pi)) / spectrum(np.pi)
     wide, narrow = (rise - 1) * np.exp(q**2)
     return bool(rise[1] > _LEAST_RISE and wide > _STEEPER * narrow)
 
@@ -179,10 +182,15 @@ def _rings(size: int) -> tuple[NDArray, ...]:
 def _ring_powers(segments: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
     window = _window(size)
     segments *= window
-    segments -= segments.sum(axis=(1, 2), keepdims=True) / window.sum() * window
+    transforms = fft.rfft2(segments, overwrite_x=True)
+    # Taking out each segment's mean changes only the nine modes that the window itself has.
+    lowest = np.s_[..., [[-1], [0], [1]], [0, 1]]
+    own = fft.rfft2(window)[lowest]
+    transforms[lowest] -= transforms[:, :1, :1] * (own / own[1, 0])
     order, counts, starts, modes, q = _rings(size)
-    spectra = np.abs(fft.rfft2(segments)).reshape(len(segments), -1).take(order, axis=1)
-    power = np.square(spectra, dtype=float) * counts
+    squares = np.square(transforms.view(np.float32), dtype=float).reshape(len(segments), -1)
+    power = (squares[:, ::2] + squares[:, 1::2]).take(order, axis=1)
+    power *= counts
     return q, modes, np.add.reduceat(power, starts, axis=1) / modes / size**2
 
 

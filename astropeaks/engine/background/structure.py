@@ -7,13 +7,13 @@ and any stationary background, is left as it is.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.engine.background.sky import sky_offsets
 from astropeaks.engine.prepare.frame import Frame
 from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh
 from astropeaks.numerics.shrinkage import ramp
+from astropeaks.numerics.windows import window_max, window_mean
 
 # A star reaches at most four cells of this width, which a median of nine ignores.
 _CELL_FWHM, _CELL_PIXELS = 2.7, 8.0
@@ -40,14 +40,14 @@ class Structure:
     ) -> NDArray | None:
         """Return the fine sky that a residual still holds, for each cell, or None.
 
-        `noise` is that of a pixel, and `spread` the pixels' scatter with the structure in it.
+        `noise` is that of a pixel in each cell, and `spread` their scatter with the structure.
         """
         if min(self._weight.shape) < 6 or not self._known.any():
             return None
         level = sky_offsets(self.mesh, residual, light, skip, spread)
-        size = np.abs(level) / self.mesh.centres(noise)
+        size = np.abs(level) / noise
         least = max(_ROUGH * 1.4826 * quantile(size[self._known]), _LEAST_SHARE)
         if size.max() > least:
-            weight = ndimage.maximum_filter(ramp(size, least, 2 * least), 2 * _OUTSKIRTS + 3)
-            self._weight = np.maximum(self._weight, ndimage.uniform_filter(weight, 3))
+            weight = window_max(ramp(size, least, 2 * least), _OUTSKIRTS + 1)
+            self._weight = np.maximum(self._weight, window_mean(weight, 1))
         return self._weight * level if self._weight.any() else None

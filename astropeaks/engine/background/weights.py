@@ -10,7 +10,7 @@ The covariance is measured on a ring, so a peak has no say in its own weights or
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from astropeaks.numerics.mesh import Mesh
 from astropeaks.numerics.parallel import in_ranges, over_rows
 from astropeaks.numerics.regions import widen
 from astropeaks.numerics.shrinkage import ramp
+from astropeaks.numerics.stamps import paint_discs
 
 # Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
 # and holds about forty independent samples.
@@ -93,42 +94,51 @@ class LocalWeights:
     on_ring: NDArray
     measured: NDArray
 
-    @cached_property
-    def _corners(self) -> tuple[NDArray, ...]:
-        """The weights at the cells' middles and beyond the rim, and each pixel's place in those."""
-        grids = np.zeros((3, self.mesh.shape[0] + 2, self.mesh.shape[1] + 2), np.float32)
+    def _padded(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Return rows of values for `cells` on grids with a rim, and the squares that they touch."""
+        grids = np.zeros((len(values), self.mesh.shape[0] + 2, self.mesh.shape[1] + 2), np.float32)
         row, column = np.divmod(self.cells, self.mesh.shape[1])
-        grids[:, row + 1, column + 1] = self.weights[1:]
-        grids[:, [0, -1]] = grids[:, [1, -2]]
-        grids[..., [0, -1]] = grids[..., [1, -2]]
-        rows, columns = (
-            np.interp(np.arange(size) + 0.5, edges[[0, -1]], [0.5, len(edges) - 0.5])
-            for edges, size in zip(
-                (self.mesh.rows, self.mesh.columns), self.mesh.padded_shape, strict=True
-            )
-        )
-        step, used = self.channels.step, grids[0] != 0
-        tops, lefts = (
-            np.searchsorted(places[step:-step], np.arange(size)) + step
-            for places, size in zip((rows, columns), used.shape, strict=True)
-        )
-        squares = np.flatnonzero(used[:-1, :-1] | used[1:, :-1] | used[:-1, 1:] | used[1:, 1:])
-        return grids, rows, columns, tops, lefts, squares
+        grids[:, row + 1, column + 1] = values
+        grids[:, 0], grids[:, -1] = grids[:, 1], grids[:, -2]
+        grids[..., 0], grids[..., -1] = grids[..., 1], grids[..., -2]
+        used = grids[0] != 0
+        return grids, np.flatnonzero(used[:-1, :-1] | used[1:, :-1] | used[:-1, 1:] | used[1:, 1:])
 
     def apply(self, filtered: NDArray) -> NDArray:
         """Return the detector's amplitude at each pixel of a filtered image."""
-        out = filtered.copy()
-        _add_channels(filtered, self.channels.step, self.channels.source, *self._corners, out)
+        out, (grids, squares), step = (
+            filtered.copy(),
+            self._padded(self.weights[1:]),
+            self.channels.step,
+        )
+        _add_channels(
+            filtered, step, self.channels.source, grids, *_places(self.mesh, step), squares, out
+        )
         return out
 
-    def grid(self, values: NDArray, elsewhere: float = 0.0) -> NDArray:
-        """Return a value for each of `cells` on the whole mesh."""
-        grid = np.full(self.mesh.shape, elsewhere)
+    def grid(self, values: NDArray) -> NDArray:
+        """Return a value for each of `cells` on the whole mesh, with 0 in the others."""
+        grid = np.zeros(self.mesh.shape)
         grid.flat[self.cells] = values
         return grid
 
-    def noise_factor(self, noise: NDArray) -> NDArray:
-        """Return the rms of the detector over `noise`, the map of that of a quiet sky."""
+    def scaled(self, image: NDArray, factors: NDArray) -> NDArray:
+        """Return an image times a factor for each of `cells`, which is 1 in all others."""
+        out, (grid, squares) = image.copy(), self._padded(factors[None] - 1)
+        _scale(grid, *_places(self.mesh, 0), squares, out)
+        return out
+
+    def clear(self, weights: NDArray, chosen: NDArray) -> None:
+        """Set to zero the pixels about some of `cells`, in an image of one byte to a pixel."""
+        mesh, (rows, columns) = self.mesh, np.divmod(self.cells[chosen], self.mesh.shape[1])
+        x, y = (
+            (edges[cell] + edges[cell + 1] - 1) / 2
+            for edges, cell in ((mesh.columns, columns), (mesh.rows, rows))
+        )
+        paint_discs(weights, x, y, 0.75 * np.sqrt(mesh.cell_area), 0)
+
+    def noise_factors(self, noise: NDArray) -> NDArray:
+        """Return for each of `cells` the detector's rms over that of a quiet sky, in `noise`."""
         quiet = self.mesh.centres(noise).ravel()[self.cells].astype(float) ** 2
         cost, slopes = (_form(m[..., None], self.weights) for m in self.channels[2:])
         measured = self.measured / quiet
@@ -139,7 +149,24 @@ class LocalWeights:
         excess = _CONCENTRATION * self.share * np.maximum(measured - _CHANCE * cost, 0)
         more_peaks = np.log(np.maximum(slopes / cost, 1))
         factor = np.sqrt(floor + excess) * (1 + more_peaks / _THRESHOLD_SQUARED)
-        return self.mesh.interpolate(self.grid(np.maximum(factor, 1e-3), 1.0))
+        return np.maximum(factor, 1e-3)
+
+
+@lru_cache(maxsize=8)
+def _places(mesh: Mesh, rim: int) -> tuple[NDArray, ...]:
+    """Return the places of pixel rows and columns in a padded grid, and each square's first ones.
+
+    The squares leave out the pixels within `rim` of the array's edges.
+    """
+    places = [
+        np.interp(np.arange(size) + 0.5, edges[[0, -1]], [0.5, len(edges) - 0.5])
+        for edges, size in zip((mesh.rows, mesh.columns), mesh.padded_shape, strict=True)
+    ]
+    starts = (
+        line[rim : len(line) - rim].searchsorted(np.arange(count + 2)) + rim
+        for line, count in zip(places, mesh.shape, strict=True)
+    )
+    return *places, *starts
 
 
 def local_weights(
@@ -347,8 +374,29 @@ def _add_channels(
             for x in range(lefts[j], lefts[j + 1]):
                 channels, total = _channels_at(image, y, x - step, step, source), 0.0
                 for k in range(3):
-                    low = grids[k, i, j] + (columns[x] - j) * (grids[k, i, j + 1] - grids[k, i, j])
-                    high = grids[k, i + 1, j]
-                    high += (columns[x] - j) * (grids[k, i + 1, j + 1] - high)
-                    total += (low + (rows[y] - i) * (high - low)) * channels[k + 1]
+                    total += _between(grids, k, i, j, rows[y], columns[x]) * channels[k + 1]
                 out[y, x] += total
+
+
+@compiled
+def _scale(
+    grids: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    tops: NDArray,
+    lefts: NDArray,
+    squares: NDArray,
+    out: NDArray,
+) -> None:
+    for square in squares:
+        i, j = square // (grids.shape[2] - 1), square % (grids.shape[2] - 1)
+        for y in range(tops[i], tops[i + 1]):
+            for x in range(lefts[j], lefts[j + 1]):
+                out[y, x] *= 1 + _between(grids, 0, i, j, rows[y], columns[x])
+
+
+@subroutine
+def _between(grids: NDArray, k: int, i: int, j: int, row: float, column: float) -> float:
+    low = grids[k, i, j] + (column - j) * (grids[k, i, j + 1] - grids[k, i, j])
+    high = grids[k, i + 1, j] + (column - j) * (grids[k, i + 1, j + 1] - grids[k, i + 1, j])
+    return low + (row - i) * (high - low)

@@ -127,7 +127,8 @@ class Filter:
 
     @cached_property
     def _factors(self) -> tuple[NDArray, NDArray] | None:
-        return separate(self.kernel)
+        # The filter for a coloured background is never a sum of few terms.
+        return separate(self.kernel) if self.spectrum.is_white else None
 
 
 @lru_cache(maxsize=4)

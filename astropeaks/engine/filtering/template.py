@@ -3,6 +3,7 @@
 A list of sources is an array of shape (n, 3): amplitude, x and y, in a frame's padded arrays.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -22,7 +23,15 @@ from astropeaks.numerics.convolution import (
     transform,
 )
 from astropeaks.numerics.shrinkage import ramp
-from astropeaks.numerics.stamps import LANES, Stamps, draw_phases, phase_steps, stamp_positions
+from astropeaks.numerics.stamps import (
+    LANES,
+    Stamps,
+    cut_stamps,
+    draw_phases,
+    flat_boxes,
+    phase_steps,
+    stamp_positions,
+)
 
 # A fit takes in this share of the squared source, and so of what there is to know about it.
 _FITTED_SHARE = 0.995
@@ -36,6 +45,9 @@ _LEAK = 0.1
 # The core, which is drawn at every phase, ends at this many FWHM. It hands over to the wings,
 # which are smooth enough for three phases, in so many pixels.
 _CORE, _HANDOVER = 3.0, 2.0
+
+# In one round, the solver's steps take a source at most this many FWHM.
+_FARTHEST_MOVE = 1.1
 
 # A source is drawn out to where it falls below this share of a pixel's noise.
 _NEGLIGIBLE = 0.03
@@ -226,13 +238,21 @@ class Template:
         if shape.wings is not None and stack.shape[1] > shape.core.values.shape[-1] - 4:
             shape.wings.add(stack, x, y, amplitude, planes=planes)
 
-    def whitened(self, image: NDArray) -> NDArray:
-        """Return a padded image with a white background, which may be that very array."""
-        if self.shape.whitening is None:
+    def whitened(self, image: NDArray, sources: NDArray) -> NDArray:
+        """Return a padded image with a white background, which may be that very array.
+
+        It holds only within the reach of the fits of some sources, if those are few.
+        """
+        shape = self.shape
+        if not len(sources) or shape.whitening is None:
             return image
-        if self.shape.whitening_factors is not None:
-            return correlate_separable(image, *self.shape.whitening_factors)
-        return convolve(image, _whitening_transfer(self.shape, image.shape))
+        half = shape.half + math.ceil(_FARTHEST_MOVE * shape.profile.fwhm)
+        side = fft.next_fast_len(2 * half + len(shape.whitening), True)
+        if 2 * len(sources) * side**2 < image.size:
+            return _whitened_stamps(image, sources, half, _whitening_transfer(shape, (side, side)))
+        if shape.whitening_factors is not None:
+            return correlate_separable(image, *shape.whitening_factors)
+        return convolve(image, _whitening_transfer(shape, image.shape))
 
     def _level(self, amplitude: NDArray, noise: NDArray) -> NDArray:
         return _NEGLIGIBLE / self.shape.filter.gain * noise / (np.abs(amplitude) + 1e-30)
@@ -242,3 +262,14 @@ class Template:
 def _whitening_transfer(shape: Shape, size: tuple[int, int]) -> NDArray:
     assert shape.whitening is not None
     return transform(shape.whitening, size)
+
+
+def _whitened_stamps(image: NDArray, sources: NDArray, half: int, transfer: NDArray) -> NDArray:
+    """Return an image that is whitened within `half` pixels of some sources, and else zero."""
+    (_, x, y), side, out = sources.T, len(transfer), np.zeros(image.shape, np.float32)
+    stamps = cut_stamps(image, x, y, side // 2)[:, :side, :side]
+    box = slice(side // 2 - half, side // 2 + half + 1)
+    stamps = fft.irfft2(fft.rfft2(stamps) * transfer, (side, side))[:, box, box]
+    middles, steps = flat_boxes(image.shape, x, y, half)
+    out.put(middles[:, None] + steps, stamps, mode="clip")
+    return out

@@ -140,6 +140,10 @@ class Fit:
         self.residual -= light
         self.light, self._drawn = light, sources
 
+    def whitened(self, sources: NDArray) -> NDArray:
+        """Return the residual with a white background, at least where some sources are fitted."""
+        return self.template.whitened(self.residual, sources)
+
     def blank_gaps(self) -> None:
         """Empty the residual's gaps, in which the sources have left their negatives."""
         blank(self.residual, self.bad)

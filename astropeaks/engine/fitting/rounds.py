@@ -76,7 +76,7 @@ def update_background(fit: Fit, *, exact: bool) -> None:
     fit.subtract()
     if not fit.rounds:
         fit.refilter(exact)
-        fit.background.first_look(fit.plain, fit.residual)
+        fit.background.first_look(fit.plain, fit.residual, fit.light)
     else:
         fit.background.correct_sky(fit.residual, fit.light, fit.bad)
         fit.refilter(exact)
@@ -99,7 +99,7 @@ def grow(fit: Fit, level: float, *, exact: bool) -> int:
     is_hit = evidence > 0
     if len(pixels):
         fit.mask_hits(sources[is_hit], evidence[is_hit], pixels)
-    white = fit.template.whitened(fit.residual)
+    white = fit.whitened(sources)
     white = white.copy() if white is fit.residual else white
     solver = Solver(fit.pixels(white), fit.template, fit.model.psf_error, fit.bounds)
     # The new sources are subtracted, and fitted ones that are cosmic rays are put back.
@@ -155,6 +155,8 @@ def rim_of(fit: Fit, fwhms: float, *, exact: bool) -> NDArray:
 def coverage(fit: Fit, peaks: NDArray) -> NDArray:
     """Return the share of each peak's squared profile that lies on good pixels."""
     seen = np.ones(len(peaks))
+    if not len(peaks):
+        return seen
     near = np.flatnonzero(touch_gap(fit.bad, peaks[:, 1], peaks[:, 2], fit.template.shape.half))
     if len(near):
         seen[near] = coverage_of(fit.pixels(fit.residual), fit.template, peaks[near])

@@ -55,7 +55,7 @@ def _hold(fit: Fit, places: NDArray) -> NDArray:
     for _ in range(_PASSES):
         fit.subtract()
         fit.fill_gaps(exact=True)
-        white = fit.template.whitened(fit.residual).copy()
+        white = fit.whitened(fit.sources).copy()
         bar = Bar(*np.zeros((3, len(fit.sources))))
         bar.snr[: len(held)], bar.snr[len(held) :] = HELD, SOURCE_LEVEL
         solver = Solver(fit.pixels(white), fit.template, fit.model.psf_error, fit.bounds)

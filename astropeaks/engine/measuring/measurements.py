@@ -146,10 +146,11 @@ def measure_residual(fit: Fit, floor: float, sign: float) -> NDArray:
 
 def measure_structure(fit: Fit, floor: float, sign: float) -> NDArray:
     """Measure the peaks that the filter alone would find, and that the local weights take away."""
-    plain, quiet = sign * fit.plain, fit.background.noise / fit.background.factor
-    seeds = find_extrema(plain, quiet, floor, -np.inf)
-    y, x = np.divmod(seeds, plain.shape[1])
-    is_gone = sign * fit.filtered.flat[seeds] < floor * fit.background.noise.flat[seeds]
+    plain = fit.plain if sign > 0 else -fit.plain
+    seeds = find_extrema(plain, fit.background.quiet, floor, -np.inf)
+    (y, x), least = np.divmod(seeds, plain.shape[1]), floor * fit.background.noise.take(seeds)
+    is_gone = sign * fit.filtered.take(seeds) < least
+    is_gone &= plain.take(seeds) * fit.background.factor_at(x + 1j * y) > least
     is_gone[pairs_within(x + 1j * y, fit.filter.fwhm, places_of(fit.sources)).centre] = False
     return _read(fit, summits(plain, x[is_gone], y[is_gone], 1.0), sign)
 

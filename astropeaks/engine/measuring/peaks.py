@@ -48,7 +48,7 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     The peaks that lost to a rival are among them, with an S/N of -∞.
     """
     frame, signs = fit.frame, (1.0, -1.0) if fit.model.both_signs else (1.0,)
-    white = fit.template.whitened(fit.residual) if len(fit.sources) else fit.residual
+    white = fit.whitened(fit.sources)
     fitted, saturated = measure_fitted(fit, white), measure_unfitted(fit, fit.saturated)
     saturated["subtracted"], hits = fit.saturated[:, 0], measure_unfitted(fit, fit.hits)
     saturated["height"] = fit.tops.ceiling if fit.tops else 0.0
@@ -75,7 +75,7 @@ def all_peaks(fit: Fit, floor: float) -> NDArray:
     peaks["bare_snr"] = np.where(is_piece[rows], snr[rows], peaks["bare_snr"])
     if structure:
         own = rows >= len(measurements) - sum(map(len, structure))
-        factor = nearest(fit.background.factor, measured_places(measurements)[rows[own]])
+        factor = fit.background.factor_at(measured_places(measurements)[rows[own]])
         peaks["bare_snr"][own], peaks["noise"][own] = (
             peaks["bare_snr"][own] * factor,
             peaks["noise"][own] / factor,
@@ -106,7 +106,7 @@ def troughs_of(fit: Fit, floor: float) -> NDArray:
 
 def pieces_of(fit: Fit) -> tuple[NDArray, NDArray]:
     """Return the fitted sources that are pieces of others, and those others."""
-    measurements = measure_fitted(fit, fit.template.whitened(fit.residual))
+    measurements = measure_fitted(fit, fit.whitened(fit.sources))
     _contest(fit, measurements, np.arange(len(measurements)))
     pieces = lose_pieces(fit, measurements, _snr(fit, measurements))
     return pieces.piece, pieces.source
@@ -114,7 +114,7 @@ def pieces_of(fit: Fit) -> tuple[NDArray, NDArray]:
 
 def held_peaks(fit: Fit, count: int) -> NDArray:
     """Describe the first sources of a fit, which were held. Their S/N has their sign."""
-    white, rows = fit.template.whitened(fit.residual), np.arange(count)
+    white, rows = fit.whitened(fit.sources), np.arange(count)
     measurements = measure_fitted(fit, white, count)
     around = fit.surroundings(fit.sources[:count], fit.neighbours())
     measurements["misfit"][:count] = misfit_of(around)
@@ -142,7 +142,7 @@ def _structure(fit: Fit, floor: float, sign: float) -> NDArray:
     """Return the peaks that the local weights have taken away. Those on a ridge are a trail's."""
     measurements = measure_structure(fit, max(floor, SOURCE_LEVEL), sign)
     around = fit.surroundings(as_sources(measurements), fit.neighbours().take(np.zeros(0, int)))
-    quiet = around.noise / nearest(fit.background.factor, around.place)
+    quiet = around.noise / fit.background.factor_at(around.place)
     ridge = trail(replace(around, filtered=around.plain, noise=quiet)).height
     measurements["lost"], measurements["rival"] = (
         1,

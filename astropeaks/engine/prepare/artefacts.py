@@ -9,7 +9,7 @@ from astropeaks.numerics.regions import Regions, widen
 
 # Pixels this many times the image's spread from its level are examined. They are wild if they jump
 # there by this factor more than a star's edge would, and differ among themselves by less.
-_FAR, _JUMP = 1e3, 30.0
+FAR, _JUMP = 1e3, 30.0
 
 
 def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile: Profile) -> bool:
@@ -18,9 +18,7 @@ def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile
     They would otherwise use up the precision of every sum that they enter.
     """
     with np.errstate(over="ignore"):
-        low, high = np.float64(level) + _FAR * np.array([-spread, spread])
-    if low <= image.min() and image.max() <= high:
-        return False
+        low, high = np.float64(level) + FAR * np.array([-spread, spread])
     is_far = ((image < low) | (image > high)) & ~bad
     rows, columns = np.divmod(np.flatnonzero(is_far), image.shape[1])
     if not len(rows):
@@ -32,7 +30,7 @@ def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile
     np.minimum.at(least, regions.labels, excess)
     np.maximum.at(most, regions.labels, excess)
     beside = profile.on_grid(np.array([-1.0, 1.0]), np.zeros(1)).min()
-    is_wild = (least * beside / _JUMP / _FAR > spread / 2) & (most / _JUMP < least)
+    is_wild = (least * beside / _JUMP / FAR > spread / 2) & (most / _JUMP < least)
     wild = is_wild[regions.labels]
     bad[rows[wild], columns[wild]] = True
     return bool(wild.any())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft
 
 from astropeaks.engine.model import Model
 from astropeaks.engine.prepare import artefacts
@@ -15,9 +15,9 @@ from astropeaks.engine.prepare.rim import rim_factor
 from astropeaks.engine.prepare.saturation import Tops, find_tops
 from astropeaks.engine.prepare.steps import remove_steps
 from astropeaks.filters.profiles import Profile
-from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh, fill_gaps, median_filter, without_outliers
+from astropeaks.numerics.windows import window_max
 
 # Sky cells this wide take a source's own light for sky by under 1%.
 _SKY_CELL_FWHM, _SKY_CELL_PIXELS = 10.0, 24.0
@@ -185,7 +185,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     floor = max(least, quantisation.least_noise(model.profile.area))
     rms = np.maximum(rms * noisy, floor if quantisation.step else 0.0)
     local = np.maximum(median_filter(rms), floor)
-    noise = mesh.interpolate(ndimage.maximum_filter(local, 3))
+    noise = mesh.interpolate(window_max(local, 1))
     tops, typical = None, quantile(local)
     if model.artefacts:
         blank(unlevelled, bad)
@@ -231,23 +231,30 @@ def _unusable(image: Image) -> NDArray:
 
 
 def _normalise(
-    source: NDArray, padded_bad: NDArray, padded: NDArray, inner: Box, profile: Profile
+    source: NDArray,
+    padded_bad: NDArray,
+    padded: NDArray,
+    inner: Box,
+    profile: Profile,
+    mend: bool = True,
 ) -> tuple[float, float]:
-    """Write `source` less a typical value, over a typical spread; return the spread and value."""
-    bad, out, factor = padded_bad[inner], padded[inner], 1.0
+    """Write `source` less a typical value, over a typical spread; return the spread and value.
+
+    If it is to `mend` them, wild pixels are masked, and both are then measured without those.
+    """
+    bad, out = padded_bad[inner], padded[inner]
     sparse = tuple(slice(None, None, max(1, size // 24)) for size in source.shape)
     sample = source[sparse][~bad[sparse]]
     if sample.size < 16:
         sample = source[~bad]
     if sample.size == 0:
+        out[...] = 0
         return 1.0, 0.0
     # Halves, so that differences between the largest numbers stay finite.
     halves = np.sort(sample.astype(float)) / 2
     middle = halves[halves.size // 2]
     spread = halves[halves.size * 9 // 10] - halves[halves.size // 10]
-    if spread > 0 and artefacts.mask_wild(source, bad, 2 * middle, spread, profile):
-        halves = np.sort(np.r_[source[sparse][~bad[sparse]].astype(float) / 2, middle])
-    top = max(halves[-1] - middle, middle - halves[0])
+    usual, top = spread, max(halves[-1] - middle, middle - halves[0])
     if spread <= top * _LEAST_NOISE:  # most of the image is empty, so the sample may miss the rest
         spread = float(np.abs(source[~bad].astype(float) / 2 - middle).max(initial=0))
     # A power of two scales without rounding.
@@ -257,24 +264,22 @@ def _normalise(
         if 1e-20 < scale < 1e20 or single:
             work = np.float32 if single else np.float64
             np.subtract(source, 2 * middle, out=out, dtype=work, casting="unsafe")
-            factor = 1 / scale
+            padded *= np.float32(1 / scale)
         else:
             out[...] = (source.astype(float) / 2 - middle) / scale * 2
-    _rescale(padded, padded_bad, factor)
+    blank(padded, padded_bad)
+    farthest = max(float(padded.max()), -float(padded.min()))
+    is_far = usual > 0 and farthest > artefacts.FAR * (usual / scale)
+    if is_far and mend and artefacts.mask_wild(source, bad, 2 * middle, usual, profile):
+        return _normalise(source, padded_bad, padded, inner, profile, mend=False)
+    if farthest > _LARGEST:
+        np.clip(padded, -_LARGEST, _LARGEST, out=padded)
     return scale, float(2 * middle)
 
 
 def blank(image: NDArray, bad: NDArray) -> None:
     """Set the bad pixels of a padded image to zero."""
-    _rescale(image, bad, 1.0)
-
-
-@compiled
-def _rescale(image: NDArray, bad: NDArray, factor: float) -> None:
-    values, skip = image.ravel(), bad.ravel()
-    scale, largest, zero = np.float32(factor), np.float32(_LARGEST), np.float32(0)
-    for i in range(len(values)):
-        values[i] = zero if skip[i] else min(max(values[i] * scale, -largest), largest)
+    np.copyto(image, np.float32(0), where=bad)
 
 
 def _level(data: NDArray, bad: NDArray, flat: NDArray | None, mesh: Mesh, noisy: bool) -> bool:
@@ -299,9 +304,9 @@ def _level(data: NDArray, bad: NDArray, flat: NDArray | None, mesh: Mesh, noisy:
 
 def _filled(data: NDArray, flat: NDArray, sky: NDArray) -> NDArray:
     """Return the flat regions that are not the tops of saturated stars."""
-    if not sky.any():
+    if not sky.ravel()[::7].any():
         return flat
-    low, middle, high = np.percentile(data[sky][::7], [16, 50, 84])
+    low, middle, high = np.percentile(data.ravel()[::7][sky.ravel()[::7]], [16, 50, 84])
     raised = flat & (data > middle + 2.5 * (high - low))
     return flat if raised.sum() > 0.05 * data.size else flat & ~raised
 
