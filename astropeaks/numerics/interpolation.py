@@ -221,7 +221,8 @@ def _list_extrema(
 ) -> int:
     """Mark the extrema along each row in `signs`, which `words` lets us pass eight at a time."""
     one, count, width = np.uint64(1), 0, image.shape[1]
-    for y in range(start, stop):
+    for row in range(start, stop):
+        y = np.uint64(row)
         for n in range(width - 2 * RADIUS):
             x = np.uint64(RADIUS) + np.uint64(n)
             left, value, right = image[y, x - one], image[y, x], image[y, x + one]
@@ -230,12 +231,16 @@ def _list_extrema(
             bottom = (value < left) & (value <= right) & (value < low * noise[y, x])
             signs[x] = np.int8(top) - np.int8(bottom)
         for word in range(len(words)):
-            for i in range(8 * word, 8 * word + 8 * (words[word] != 0)):
-                if signs[i]:
-                    sign = np.float32(signs[i])
-                    value, wins = sign * image[y, i], True
-                    for k in range(i - 1, i + 2):
-                        wins &= (value > sign * image[y - 1, k]) & (value >= sign * image[y + 1, k])
-                    found[count] = y * width + i
+            if not words[word]:
+                continue
+            for n in range(8):
+                x = np.uint64(8 * word + n)
+                if signs[x]:
+                    sign, wins = np.float32(signs[x]), True
+                    for k in range(3):
+                        i, value = x + np.uint64(k) - one, sign * image[y, x]
+                        wins &= value > sign * image[y - one, i]
+                        wins &= value >= sign * image[y + one, i]
+                    found[count] = row * width + np.int64(x)
                     count += wins
     return count

@@ -16,6 +16,9 @@ _CLIPPED_VARIANCE = 0.97334  # of a unit Gaussian, without what lies beyond CLIP
 CAPPED_VARIANCE = 0.99501  # of a unit Gaussian, with what lies beyond CLIP moved to it
 _SEEDS = 15  # values that start the clipping: enough that half a cell may be star light
 
+# Golden-ratio steps do not line up along a column of the cell, as even ones would.
+_SEED_PLACES = (np.arange(_SEEDS) * 0.618034 + 0.3) % 1.0
+
 _NO_IMAGE: NDArray = np.zeros((0, 0), np.float32)
 
 
@@ -47,6 +50,10 @@ class Mesh:
         """The mean number of pixels in a cell."""
         return float(np.diff(self.rows).mean() * np.diff(self.columns).mean())
 
+    @cached_property
+    def _largest(self) -> int:
+        return int(np.diff(self.rows).max() * np.diff(self.columns).max())
+
     def clipped(
         self,
         image: NDArray,
@@ -62,7 +69,7 @@ class Mesh:
         """
         out, size = (
             np.zeros((3, *self.shape)),
-            np.diff(self.rows).max() * np.diff(self.columns).max(),
+            self._largest,
         )
         shared = image, skip, self.rows, self.columns, centred, step, float(quantum), out
 
@@ -281,7 +288,8 @@ def _gather(
     image: NDArray, skip: NDArray, rows: tuple[int, int, int], left: int, right: int, out: NDArray
 ) -> int:
     count = np.uint64(0)
-    for y in range(rows[0], rows[1], rows[2]):
+    for row in range(rows[0], rows[1], rows[2]):
+        y = np.uint64(row)
         for x in range(np.uint64(left), np.uint64(right)):
             out[count] = image[y, x]
             count += np.uint64(not skip[y, x])
@@ -309,8 +317,7 @@ def _moments(values: NDArray, centre: float, limit: float) -> tuple[float, float
 def _clip(values: NDArray, centred: bool, quantum: float, seeds: NDArray) -> tuple[float, float]:
     count = min(_SEEDS, len(values))
     for k in range(count):
-        # Golden-ratio steps do not line up along a column of the cell, as even ones would.
-        seeds[k] = values[int((k * 0.618034 + 0.3) % 1.0 * len(values)) if count == _SEEDS else k]
+        seeds[k] = values[int(_SEED_PLACES[k] * len(values)) if count == _SEEDS else k]
     centre = 0.0 if centred else ranked(seeds, count, count // 2)
     for k in range(count):
         seeds[k] = abs(seeds[k] - centre)

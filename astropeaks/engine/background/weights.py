@@ -95,7 +95,7 @@ class LocalWeights:
     measured: NDArray
 
     def _padded(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Return rows of values for `cells` on grids with a rim, and the squares that they touch."""
+        """Return rows of values for `cells` on grids with a rim, and the squares they touch."""
         grids = np.zeros((len(values), self.mesh.shape[0] + 2, self.mesh.shape[1] + 2), np.float32)
         row, column = np.divmod(self.cells, self.mesh.shape[1])
         grids[:, row + 1, column + 1] = values

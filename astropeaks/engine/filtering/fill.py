@@ -134,7 +134,7 @@ def _relax(image: NDArray, frame: Frame, filter_: Filter, model: Model, steps: i
         return
     half = int(np.clip(np.ceil(2 * model.profile.fwhm), 4, frame.pad))
     free = np.zeros(image.shape, bool)
-    free[box] = frame.bad[box] & widen(~frame.bad, 2 * half)[box]
+    np.logical_and(frame.bad[box], widen(~frame.bad, 2 * half)[box], out=free[box])
     stiffness = _stiffness(filter_, model.profile, model.profile_error, half)
     steps, kernel = int(np.ceil(steps * stiffness.difficulty)), stiffness.kernel
     inside = np.count_nonzero(free[frame.inner])
@@ -181,6 +181,8 @@ def _solve(
     force = -force_of(trial)
     direction, trial, total = force, np.zeros(shape, np.float32), np.zeros(rows.size)
     size = start = _dot(force, force)
+    # The force that is left moves the widest modes as much more as their power is higher.
+    goal = max(goal, min(_SOLVED / stiffness.difficulty**4, _EDGE_SOLVED))
     for _ in range(steps):
         if size <= goal * start:
             break

@@ -127,8 +127,8 @@ def _linearise(
 ) -> None:
     """Fill `rows` with each source's weighted derivatives, and `diagonal` with its normal matrix.
 
-    The images are flat, and `box` has the steps in them from a source to its pixels. `sums` gets its
-    gradient, the coverage of its three unknowns, and the sum of its squares.
+    The images are flat, and `box` has the steps in them from a source to its pixels. `sums` gets
+    its gradient, the coverage of its three unknowns, and the sum of its squares.
     """
     steps, zero = table.shape[1] - 1, np.float32(0)
     for n in range(len(sources)):

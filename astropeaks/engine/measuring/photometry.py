@@ -11,7 +11,7 @@ from astropeaks.numerics.interpolation import nearest
 from astropeaks.numerics.jit import compiled
 from astropeaks.numerics.moments import match_ellipses
 from astropeaks.numerics.parallel import in_ranges
-from astropeaks.numerics.stamps import stamp_positions
+from astropeaks.numerics.stamps import flat_pixel, stamp_positions
 
 # The χ² is that of the pixels within this many FWHM, or two pixels.
 _FITTED = 1.2
@@ -114,28 +114,30 @@ def _sum_pixels(
     out: NDArray,
 ) -> None:
     """Turn each peak's model in `own` into its own light, times its sign, and sum that."""
-    radius, fitted, unit, gain, side = scales[0], scales[1], scales[2], scales[3], own.shape[1]
+    fitted, unit, gain, side = scales[1], scales[2], scales[3], own.shape[1]
+    rim = np.float32(scales[0] + 0.5)
     for n in range(len(own)):
         x, y, sign, point = places[n, 0], places[n, 1], places[n, 2], places[n, 3]
-        left, top = int(x + 0.5) - side // 2, int(y + 0.5) - side // 2
-        chi2 = count = aperture = lit = mine = others = 0.0
+        left, top, zero = int(x + 0.5) - side // 2, int(y + 0.5) - side // 2, np.float32(0)
+        height, turn = np.float32(point), np.float32(sign)
+        chi2 = count = 0.0
+        aperture = lit = mine = others = zero
         for j in range(side):
-            row = np.uint64(min(max(top + j, 0), bad.shape[0] - 1))
+            row, dy = flat_pixel(top + j, bad.shape[0]), np.float32(top + j - y)
             for i in range(side):
-                column = np.uint64(min(max(left + i, 0), bad.shape[1] - 1))
-                model, is_bad = own[n, j, i], bad[row, column]
-                likeliest = model if model != 0 else point * star[n, j, i]
+                column, dx = flat_pixel(left + i, bad.shape[1]), np.float32(left + i - x)
+                model, is_bad, square = own[n, j, i], bad[row, column], dx * dx + dy * dy
+                likeliest = model if model != 0 else height * star[n, j, i]
                 value = likeliest if is_bad else model + residual[row, column]
-                own[n, j, i] = sign * value
-                square = (left + i - x) * (left + i - x) + (top + j - y) * (top + j - y)
-                if square >= (radius + 0.5) * (radius + 0.5):
+                own[n, j, i] = turn * value
+                if square >= rim * rim:
                     continue
                 # The share of a pixel that is inside, as if the rim were straight.
-                inside = min(radius + 0.5 - np.sqrt(square), 1.0)
+                inside = min(rim - np.sqrt(square), np.float32(1))
                 aperture += inside * value
                 if is_bad:
                     continue
-                sources = max(light[row, column], 0.0)
+                sources = max(light[row, column], zero)
                 lit, mine = lit + inside * sources, mine + star[n, j, i] * abs(likeliest)
                 others += star[n, j, i] * abs(light[row, column] - model)
                 if square < fitted * fitted:

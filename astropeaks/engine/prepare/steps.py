@@ -4,6 +4,8 @@ The jumps along such an edge are the whole of the plateau's gradient. Integratin
 no other, gives the plateau, whatever its outline.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
@@ -60,13 +62,13 @@ def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
     return sums / np.maximum(count, 1e-4)
 
 
-def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
+def _jumps(lines: NDArray, bad: NDArray, least: float, is_tried: Any = True) -> NDArray:
     """Return the height of the jump that each pixel is beside, or else 0.
 
     A jump may have a pixel or two partway up. It is negative unless both sides are plateaus.
     """
     rises, heights = np.diff(lines), np.zeros(lines.shape, np.float32)
-    rows, at = np.divmod(np.flatnonzero(np.abs(rises) > 0.5 * least), rises.shape[1])
+    rows, at = np.divmod(np.flatnonzero((np.abs(rises) > 0.5 * least) & is_tried), rises.shape[1])
     if not len(rows):
         return heights
     beside = at[:, None] + [-1, 1, -2, 2]
@@ -91,11 +93,14 @@ def _jumps(lines: NDArray, bad: NDArray, least: float) -> NDArray:
 
 def _has_chain(lines: NDArray, bad: NDArray, least: float) -> bool:
     """Say whether several lines in turn have a like step at about the same place."""
-    # One line of any chain is among these, and most images end here.
-    if not (_jumps(lines[:: _CHAIN * _SPARSE], bad[:: _CHAIN * _SPARSE], least) > 0).any():
-        return False
-    jumps = _jumps(lines[::_SPARSE], bad[::_SPARSE], least)
+    lines = np.ascontiguousarray(lines[::_SPARSE])
+    # A plateau keeps its height beyond the jump, as neither the noise nor the flank of a star does.
+    near, far = (np.roll(lines, -1 - n, 1) - np.roll(lines, n, 1) for n in (_WIDE // 2, _WIDE))
+    is_tried = (np.minimum(near, far) > 0.4 * least) | (np.maximum(near, far) < -0.4 * least)
+    jumps = _jumps(lines, bad[::_SPARSE], least, is_tried[:, :-1])
     rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
+    if len(rows) < _CHAIN:
+        return False
     near = np.clip(at[:, None] + np.arange(-5 * _SPARSE, 5 * _SPARSE + 1), 0, jumps.shape[1] - 1)
     later = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, _CHAIN))
     alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in later]
