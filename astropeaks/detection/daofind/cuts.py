@@ -102,7 +102,12 @@ def _shape_tests(
     if settings.roundness_range == ROUNDNESS:
         # `bulk` is not linear in the pixels, but its noise only ever widens the range.
         bulk = np.copysign(measures["bulk"], peaks["amplitude"])
-        first = (2 * measures["twist"], bulk), (2 * weights.twist, 0 * weights.twist)
+        # DAOFIND's quadrants have a handedness, which must not decide on a source.
+        twist = np.minimum(np.abs(measures["twist"]), np.abs(measures["mirrored"]))
+        first = (
+            (2 * np.copysign(twist, measures["twist"]), bulk),
+            (2 * weights.twist, 0 * weights.twist),
+        )
         x, y = measures["x_height"], measures["y_height"]
         along_x, along_y = weights.x_height, weights.y_height
         second = (2 * (x - y), x + y), (2 * (along_x - along_y), along_x + along_y)

@@ -18,8 +18,10 @@ _WIDEST_BOX = 201
 _TIE = 0.01  # pixels
 _CHUNK_PIXELS = 2**18  # of cut-outs at a time, which keeps them in the cache
 
-# The sums of `Weights` about the pixel (x, y); `bulk` is `twist` with every term made positive.
-_SUMS = ("peak", "flux", "height", "contrast", "x_height", "y_height", "twist", "bulk", "x", "y")
+# The sums of `Weights` about the pixel (x, y); `bulk` is `twist` with every term made positive,
+# and `mirrored` is that of the mirror image, but for its sign.
+_TWISTS = ("twist", "bulk", "mirrored")
+_SUMS = ("peak", "flux", "height", "contrast", "x_height", "y_height", *_TWISTS, "x", "y")
 MEASURES = np.dtype([(name, "f8") for name in _SUMS])
 
 
@@ -188,7 +190,7 @@ def _sums(
                 height = signs[n] * heights[half + j, half + i]
                 if height > best and not outside[n, middle_y + j, middle_x + i]:
                     best, dx, dy = height, i, j
-        flux = contrast = x_height = y_height = twist = bulk = 0.0
+        flux = contrast = x_height = y_height = twist = bulk = mirrored = 0.0
         for j in range(kernel.shape[0]):
             for i in range(kernel.shape[1]):
                 value = cutouts[n, j + half + dy, i + half + dx]
@@ -200,12 +202,13 @@ def _sums(
         for j in range(len(quadrants)):
             for i in range(len(quadrants)):
                 twist += quadrants[j, i] * heights[j + dy, i + dx]
+                mirrored += quadrants[i, j] * heights[j + dy, i + dx]
                 bulk += abs(quadrants[j, i] * heights[j + dy, i + dx])
         peak = cutouts[n, middle_y + dy, middle_x + dx]
-        sums = peak, flux, signs[n] * best, contrast, x_height, y_height, twist, bulk
+        sums = peak, flux, signs[n] * best, contrast, x_height, y_height, twist, bulk, mirrored
         for k in range(len(sums)):
             out[n, k] = sums[k]
-        out[n, 8], out[n, 9] = dx, dy
+        out[n, -2], out[n, -1] = dx, dy
 
 
 @subroutine

@@ -162,7 +162,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     quantisation = quantisation_of(data, bad) if model.artefacts else Quantisation()
     flat = artefacts.flat_regions(data, bad, quantisation.flat_width)
     if model.artefacts and model.rivals and flat is None:
-        remove_steps(data[inner], bad[inner])
+        remove_steps(data[inner], bad[inner], model.profile.widths[0])
     mesh = Mesh.over(shape, pad, padded, cell := sky_cell(model))
     islands = find_islands(bad, mesh, cell) if flat is None else []
     if islands:

@@ -153,9 +153,9 @@ def _has_wings(data: NDArray, top: NDArray, profile: Profile) -> bool:
     if radius < _WINGLESS * profile.fwhm:
         return True
     ring = widen(top, int(0.25 * radius) + 2) & ~widen(top, int(0.1 * radius) + 1)
-    # A bleed has wings along a short stretch only.
-    light = data[ring] / data[top].min()
-    return bool(np.count_nonzero((light > 0.15) & (light < 0.9)) > radius)
+    # The wings fill a good part of the ring about the widest place, though not that along a bleed.
+    light, area = data[ring] / data[top].min(), 2 * np.pi * radius * (0.15 * radius + 1)
+    return bool(np.count_nonzero((light > 0.15) & (light < 0.9)) > area / 6)
 
 
 def _discs(data: NDArray, tops: Regions, chosen: NDArray, profile: Profile) -> NDArray:

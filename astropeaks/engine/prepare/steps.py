@@ -1,58 +1,76 @@
-"""Take out of an image the plateaus whose edges are sharper than any star: chips, ghosts, clouds.
+"""Take out of an image the plateaus of chips, ghosts and clouds, whose edges would give peaks.
 
 The jumps along such an edge are the whole of the plateau's gradient. Integrating that gradient, and
 no other, gives the plateau, whatever its outline.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from astropeaks.numerics.linear import quantile
+from astropeaks.engine.prepare.edges import FAINT, LONG, SOFT, SPANS, Edges, find_edges
 from astropeaks.numerics.regions import widen
-
-# In the rms of a difference: an edge is followed down to the first jump, if its mean is the second.
-_FAINT, _CLEAR = 3.0, 4.5
-
-# The differences on both sides of a jump are under this share of it. Those of a star with a FWHM
-# of three pixels are at least half of its steepest, and those of a narrower one are more.
-_FLAT = 0.3
-
-# An edge is at least so many pixels long, and is first sought along every so many rows and columns.
-_LONG, _SPARSE = 24, 6
-_CHAIN = _LONG // _SPARSE + 1
-
-# A plateau is level for so many pixels beside its edge.
-_WIDE = 6
 
 # An edge is blurred if this share of the pixels along it is off once its plateau is gone.
 _BLURRED = 0.15
 
+# The rim of a star that is as high as a plateau covers fewer pixels than this times its FWHM.
+_STAR_RIM = 60
 
-def remove_steps(image: NDArray, bad: NDArray) -> None:
+
+def remove_steps(image: NDArray, bad: NDArray, fwhm: float) -> None:
     """Subtract the plateaus in place, and mask the pixels that their edges run through."""
-    if min(image.shape) < 2 * _LONG:
+    if (edges := find_edges(image, bad, fwhm)) is None:
         return
-    views = (image, bad), (image.T, bad.T)
-    sample = np.abs(np.diff(image[::_SPARSE, : 8 * _LONG]))[~bad[::_SPARSE, 1 : 8 * _LONG]]
-    rms = quantile(sample, 0.68) if sample.size else 0.0
-    if not rms or not any(_has_chain(*view, _CLEAR * rms) for view in views):
-        return
-    along, across = (_jumps(a, b, _FAINT * rms) for a, b in views)
-    jumps = np.maximum(np.abs(along), np.abs(across.T))
-    if (found := _long_edges(jumps, (along > 0) | (across.T > 0), _CLEAR * rms)).any():
-        # The noise and the stars beside an edge have small jumps, which are no part of it.
-        found &= jumps > 0.5 * np.sqrt(np.abs(_mean_over(found, jumps**2, _LONG)))
-        band = widen(~widen(~widen(found, 3), 3), 1) & ~bad
-        # Means along the edge have none of the noise, and little of the stars, of one place.
-        height, middle = (_mean_over(found, values, _LONG // 2) for values in (jumps, image))
-        image -= _integrated(image > middle, band * height) * ~bad
-        # An edge that is not quite sharp leaves its flanks.
-        is_off = band & (np.abs(image - _mean_over(~band & ~bad, image, 9)) > _FAINT * rms)
-        bad |= is_off & (_mean_over(band, is_off, _LONG) > _BLURRED)
-        image[bad] = 0
+    # The noise and the stars beside an edge have small jumps, which are no part of it.
+    typical = np.sqrt(np.abs(_mean_over(edges.found, edges.jumps**2, LONG)))
+    edges = edges._replace(found=edges.found & (edges.jumps > typical / 2))
+    band = widen(_closed(edges.found, 3), 1) & ~bad
+    # Means along the edge have none of the noise, and little of the stars, of one place.
+    height, middle = (_mean_over(edges.found, values, LONG // 2) for values in (edges.jumps, image))
+    _complete(image, bad, edges, fwhm, (band, height, middle))
+    image -= _integrated(image > middle, band * height) * ~bad
+    _remove_flanks(image, bad, band, edges.rms)
+
+
+def _complete(
+    image: NDArray, bad: NDArray, edges: Edges, fwhm: float, outline: tuple[NDArray, ...]
+) -> None:
+    """Extend an outline's band, height and middle along the steep contour halfway up high edges.
+
+    Tips and small plateaus show no jumps, and an outline with gaps would integrate to a slope.
+    """
+    band, *values = outline
+    height, middle = far = [_mean_over(edges.found, v, 8 * LONG) for v in (edges.jumps, image)]
+    is_steep = ndimage.morphological_gradient(image, 2 * SPANS[-1] + 1) > height / 2
+    is_rim = widen(image > middle, 2) & widen(image <= middle, 2)
+    labels, count = ndimage.label(is_rim & is_steep & (height > SOFT * edges.rms) & ~bad)
+    is_taken = np.bincount(labels[band], minlength=count + 1) > 0
+    is_taken |= np.bincount(labels.ravel()) > _STAR_RIM * fwhm
+    more = is_taken[labels] & (labels > 0) & ~band
+    band |= more
+    for own, typical in zip(values, far, strict=True):
+        own[more] = typical[more]
+
+
+def _remove_flanks(image: NDArray, bad: NDArray, band: NDArray, rms: float) -> None:
+    """Mask what a blurred edge leaves in and beside its band, and level the two sides of that."""
+    wide = widen(band, SPANS[-1]) & ~bad
+    off = np.abs(image - _mean_over(~wide & ~bad, image, LONG // 2 + 2 * SPANS[-1])) / rms
+    is_off = band & (off > FAINT)
+    is_off &= _mean_over(band, is_off, LONG) > _BLURRED
+    if is_off.any():
+        flanks = ndimage.binary_propagation(is_off, mask=wide & (off > FAINT / 2))
+        flanks |= band & widen(is_off, 2) & _closed(flanks, 1)
+        bad |= flanks
+        # The jumps missed the ends of the slope. No star is sought here, so all its rise can go.
+        level = np.where(flanks, image, _mean_over(~bad, image, 3))
+        image -= _integrated(level, widen(flanks, 1))
+    image[bad] = 0
+
+
+def _closed(mask: NDArray, distance: int) -> NDArray:
+    return ~widen(~widen(mask, distance), distance)
 
 
 def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
@@ -62,76 +80,9 @@ def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
     return sums / np.maximum(count, 1e-4)
 
 
-def _jumps(lines: NDArray, bad: NDArray, least: float, is_tried: Any = True) -> NDArray:
-    """Return the height of the jump that each pixel is beside, or else 0.
-
-    A jump may have a pixel or two partway up. It is negative unless both sides are plateaus.
-    """
-    rises, heights = np.diff(lines), np.zeros(lines.shape, np.float32)
-    rows, at = np.divmod(np.flatnonzero((np.abs(rises) > 0.5 * least) & is_tried), rises.shape[1])
-    if not len(rows):
-        return heights
-    beside = at[:, None] + [-1, 1, -2, 2]
-    near = rises[rows[:, None], beside % rises.shape[1]] * (beside % rises.shape[1] == beside)
-    shares = near[:, :2] / rises[rows, at, None]
-    is_partial = np.abs(near[:, :2]) * np.sign(shares) > least * 2 / 3
-    jump = np.abs(rises[rows, at] + np.sum(near[:, :2] * is_partial, axis=1))
-    near[:, :2] *= ~is_partial
-    is_jump = np.abs(near).max(axis=1) < _FLAT * np.abs(rises[rows, at]) + least / 3
-    is_jump &= (shares.max(axis=1) <= 1) & (jump > least) & ~bad[rows, at] & ~bad[rows, at + 1]
-    if not is_jump.any():
-        return heights
-    rows, at, jump = rows[is_jump], at[is_jump], jump[is_jump]
-    places = at[:, None, None] + [np.arange(-_WIDE - 1, -1), np.arange(3, _WIDE + 3)]
-    sides = lines[rows[:, None, None], places % lines.shape[1]]
-    is_wide = np.ptp(sides, axis=2).max(axis=1) < _FLAT * jump / 2 + least
-    is_wide &= np.abs(np.abs(np.diff(sides.mean(axis=2))[:, 0]) / jump - 1) < _FLAT
-    is_wide &= (at > _WIDE) & (at < lines.shape[1] - _WIDE - 2)
-    heights[rows, at] = heights[rows, at + 1] = np.where(is_wide, jump, -jump)
-    return heights
-
-
-def _has_chain(lines: NDArray, bad: NDArray, least: float) -> bool:
-    """Say whether several lines in turn have a like step at about the same place."""
-    lines = np.ascontiguousarray(lines[::_SPARSE])
-    # A plateau keeps its height beyond the jump, as neither the noise nor the flank of a star does.
-    near, far = (np.roll(lines, -1 - n, 1) - np.roll(lines, n, 1) for n in (_WIDE // 2, _WIDE))
-    is_tried = (np.minimum(near, far) > 0.4 * least) | (np.maximum(near, far) < -0.4 * least)
-    jumps = _jumps(lines, bad[::_SPARSE], least, is_tried[:, :-1])
-    rows, at = np.divmod(np.flatnonzero(jumps > 0), jumps.shape[1])
-    if len(rows) < _CHAIN:
-        return False
-    near = np.clip(at[:, None] + np.arange(-5 * _SPARSE, 5 * _SPARSE + 1), 0, jumps.shape[1] - 1)
-    later = (jumps[(rows[:, None] + step) % len(jumps), near] for step in range(1, _CHAIN))
-    alike = [np.abs(line / jumps[rows, at, None] - 1).min(axis=1) < _FLAT for line in later]
-    return bool(np.all(alike, axis=0).any())
-
-
-def _long_edges(jumps: NDArray, is_wide: NDArray, clear: float) -> NDArray:
-    """Return the pixels of the chains of jumps that are long and high."""
-    found = jumps > 0
-    labels, count = ndimage.label(widen(found, 1))
-    number, total, wide = (
-        np.bincount(labels[found], w, count + 1) for w in (None, jumps[found], is_wide[found])
-    )
-    boxes = ndimage.find_objects(labels)
-    length = np.array([0, *(max(side.stop - side.start for side in box) for box in boxes)])
-    is_edge = (
-        (length >= _LONG)
-        & (number >= 1.5 * length)
-        & (total > clear * number)
-        & (wide > 0.4 * number)
-    )
-    if is_edge.any():  # then a short chain of the same height outlines a small plateau
-        height = np.median(jumps[found & is_edge[labels]])
-        alike = np.bincount(labels[found], np.abs(jumps[found] / height - 1) < _FLAT, count + 1)
-        is_edge |= alike >= np.maximum(_LONG, number / 2)
-    return found & is_edge[labels]
-
-
-def _integrated(is_high: NDArray, heights: NDArray) -> NDArray:
-    """Solve Poisson's equation for the image that jumps by `heights` where `is_high` changes."""
-    source, side = np.zeros(heights.shape), is_high.astype(np.int8)
+def _integrated(levels: NDArray, heights: NDArray) -> NDArray:
+    """Solve Poisson's equation for the image whose rises are those of `levels` times `heights`."""
+    source, side = np.zeros(heights.shape), levels.astype(float)
     for lines, height, out in ((side, heights, source), (side.T, heights.T, source.T)):
         rises = np.diff(lines) * np.minimum(height[:, 1:], height[:, :-1])
         out[:, :-1] += rises
