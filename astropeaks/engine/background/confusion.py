@@ -25,13 +25,16 @@ _FAINT = 9.0
 # A crowd hides about half of those stars.
 _HIDDEN = 2.0
 
+# Early in the fit of a dense crowd, the count can still be too low by this factor.
+_UNDERCOUNT = 2.0
+
 # A field becomes a crowd between these numbers of fitted stars to a square FWHM. The fit then takes
 # the skew out of the residual long before it has taken all the stars.
 _CROWDED = (0.06, 0.12)
 
 # Stars up to the limit, in sigma, that count as 1/flux have 0.67 of the variance for each unit of
-# skewness. More is allowed, since fitting skews the residual downwards.
-_CAP, _SHARE_PER_SKEW = 4.5, 2.0
+# skewness. It may be between these, since fitting skews the residual downwards.
+_CAP, _SHARE_PER_SKEW = 4.5, (0.5, 2.0)
 
 # Once the fit has settled, it has taken up all but about this share of their variance.
 UNABSORBED = 0.08
@@ -49,12 +52,20 @@ class Stars(NamedTuple):
 
     counted: NDArray  # as the fitted ones imply
     seen: NDArray  # as far as the skew of the residual, or the crowding, bears that out
+    likely: NDArray  # more than those, where a strong skew shows that the count falls short
     density: NDArray  # the number of fitted stars to a square FWHM
 
     @property
     def crowding(self) -> NDArray:
         """From 0 to 1, how far that number alone is proof of fainter ones."""
         return ramp(self.density, *_CROWDED)
+
+    def limited(self, skewness: NDArray, power: NDArray) -> "Stars":
+        """Return them as far as each cell's skewness allows; `power` would be all its variance."""
+        least, most = (np.clip(share * skewness, 0, 1) for share in _SHARE_PER_SKEW)
+        seen = np.minimum(self.counted, np.maximum(most, 2 * self.crowding) * power)
+        likely = np.clip(least * power, seen, _UNDERCOUNT * seen)
+        return self._replace(seen=seen, likely=likely)
 
     def starry(self, rms: NDArray, mesh: Mesh, source_power: float) -> NDArray:
         """Return the share of a filtered residual's variance that they have, in each cell."""
@@ -101,16 +112,15 @@ def count_stars(
     return _HIDDEN * power, density(1.0 * (snr > 0)) * fwhm**2
 
 
-def skewed_share(filtered: NDArray, rms: NDArray, weights: NDArray, mesh: Mesh) -> NDArray:
-    """Return, for each cell, the most of its variance that stars can have, to judge by its skew."""
+def cell_skewness(filtered: NDArray, rms: NDArray, weights: NDArray, mesh: Mesh) -> NDArray:
+    """Return the skewness of a filtered image about each cell."""
     count, first, second, third = cells = np.empty((4, *mesh.shape))
     room = np.zeros((4, filtered.shape[1]), np.float32)
     _powers(filtered, rms, weights, mesh.rows, mesh.columns, room, cells)
     mean = first / np.maximum(count, 1)
     central = count, second - first * mean, third - 3 * second * mean + 2 * first * mean**2
     count, second, third = (window_mean(s, 1) for s in central)
-    skewness = third * np.sqrt(np.maximum(count, 0) / np.maximum(second, 1e-6) ** 3)
-    return np.clip(_SHARE_PER_SKEW * skewness, 0, 1)
+    return third * np.sqrt(np.maximum(count, 0) / np.maximum(second, 1e-6) ** 3)
 
 
 @compiled

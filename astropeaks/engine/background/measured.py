@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from astropeaks.engine.background.confusion import (
     UNABSORBED,
     Stars,
+    cell_skewness,
     count_stars,
-    skewed_share,
     whiteness,
 )
 from astropeaks.engine.background.estimators import estimator_for
@@ -70,7 +70,7 @@ class Background:
     """
 
     def __init__(self, frame: Frame, model: Model, filter_: Filter) -> None:
-        self.frame, self.faint_stars = frame, Stars(*np.zeros((3, *frame.mesh.shape)))
+        self.frame, self.faint_stars = frame, Stars(*np.zeros((4, *frame.mesh.shape)))
         self._structure = Structure(frame, model.profile.fwhm)
         self._detector_variance = np.zeros(frame.mesh.shape)
         # The pixels' scatter in the cells of the coarse sky and of the fine one.
@@ -178,8 +178,8 @@ class Background:
         return self.frame.mesh.at(self.faint_stars.crowding, places.real, places.imag)
 
     def star_power(self) -> float:
-        """Return the typical `Stars.seen`, as far as such stars can be told from the noise."""
-        return float(quantile(self.faint_stars.seen) * self._countable)
+        """Return the typical `Stars.likely`, as far as such stars can be told from the noise."""
+        return float(quantile(self.faint_stars.likely) * self._countable)
 
     def confused_share(self) -> float:
         """Return the share of the frame where unfitted stars add more variance than the noise."""
@@ -202,7 +202,7 @@ class Background:
 
     def count_faint_stars(self, filtered: NDArray, sources: NDArray, each: float = 1.0) -> None:
         """Work out the stars too faint to fit, from brighter ones that stand for `each`."""
-        frame, self.faint_stars = self.frame, Stars(*np.zeros((3, *self.frame.mesh.shape)))
+        frame, self.faint_stars = self.frame, Stars(*np.zeros((4, *self.frame.mesh.shape)))
         # The knots of diffuse light are skewed too, and are background.
         if not self.model.artefacts or has_diffuse_light(self.model, self.filter.spectrum):
             return
@@ -212,10 +212,10 @@ class Background:
             sources, nearest(rms, places_of(sources)), frame, self.filter.fwhm, each
         )
         if frame.noisy and counted.any():
-            stars = Stars(counted, counted, density * self._countable * (1 - self.filter.steepness))
-            share = np.maximum(skewed_share(filtered, rms, self._trusted, mesh), 2 * stars.crowding)
-            most = share * mesh.centres(rms) ** 2 / self.filter.source_power
-            self.faint_stars = stars._replace(seen=np.minimum(counted, most))
+            density *= self._countable * (1 - self.filter.steepness)
+            skewness = cell_skewness(filtered, rms, self._trusted, mesh)
+            power = mesh.centres(rms) ** 2 / self.filter.source_power
+            self.faint_stars = Stars(counted, counted, counted, density).limited(skewness, power)
 
     def final_noise(self) -> NDArray:
         """Return the noise by which peaks are judged, with what the fit leaves of faint stars."""

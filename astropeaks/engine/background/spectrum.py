@@ -37,6 +37,9 @@ _DRAFT_LOSS = 0.25
 # A background is stars on white noise if, without them, it costs under the first share as white.
 _STARRY_LOSS = (0.08, 0.2)
 
+# What the fit leaves of a crowd has the spectrum of one star to within this factor.
+_OVERSHOOT = 1.3
+
 # The small scales are white if their power falls by less than this factor.
 _FLAT = 1.2
 
@@ -90,6 +93,10 @@ def measure_spectrum(
     fine = np.average(power, weights=modes * (q > np.pi / 2))
 
     star = _ring_power(profile, size) if stars else 0.0
+    if stars:
+        # Stars cannot have much more power than the image has where their own is strongest.
+        band = modes * source * (1 - source)
+        stars = min(stars, _OVERSHOOT * max(band @ (power - fine), 0) / (band @ star))
 
     def without(stars: float) -> tuple[Spectrum, float]:
         left = np.maximum(np.minimum(power, fine), power - stars * star)

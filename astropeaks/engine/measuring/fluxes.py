@@ -25,7 +25,7 @@ _BRIGHT = 25.0
 _RADIUS = 1.5
 
 # So many of the brightest stars show how far the fits scatter, and at least so many are needed.
-_WITNESSES, _LEAST_WITNESSES = 60, 6
+_WITNESSES, _LEAST_WITNESSES = 300, 6
 
 # A star is alone if its neighbours add under this share to the light in its aperture.
 _ALONE = 0.1
