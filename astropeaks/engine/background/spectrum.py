@@ -1,5 +1,6 @@
 """Measure the background's power spectrum from overlapping segments of an image."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -67,12 +68,13 @@ def measure_spectrum(
     `draft` is of an image that still holds many brighter ones.
     """
     profile = model.profile
-    room = min(min(image.shape) for image in images) // 2
-    widest = min(max(_SEGMENT_FWHM * profile.fwhm, 32), room)
+    # A long strip has room for enough segments of its own width.
+    side, area = min(min(image.shape) for image in images), min(image.size for image in images)
+    widest = min(max(_SEGMENT_FWHM * profile.fwhm, 32), math.isqrt(area) // 2, 0.85 * side)
     # Narrower segments may still find room between the gaps.
     for width in (widest, widest / 1.5, widest / 2.2):
         size = int(fft.next_fast_len(int(width) or 1, True))
-        if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= 2 * room:
+        if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= side:
             return None
         segments, share, weights = _segments(images, bad, size)
         if len(segments) >= 4:

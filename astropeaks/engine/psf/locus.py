@@ -16,7 +16,8 @@ from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.moments import axes_of
 from astropeaks.numerics.shrinkage import believed, ramp
 
-LEAST_STARS = 3
+# A shape is learned from so many sources, of this weight in all. One alone may be a galaxy.
+LEAST_STARS, _LEAST_WEIGHT = 3, 1.5
 
 # The σ, in pixels, of the narrowest star. A track or a hot pixel is narrower.
 _NARROWEST = 0.45
@@ -33,6 +34,9 @@ _MEMBERSHIP = 20.0
 
 # How far, in the logarithm, the stars may be smaller and larger than the first guess.
 _SMALLER, _LARGER = 0.4, 0.8
+
+# A width that is stated with care is right to about this share.
+_STATED = 0.15
 
 # Against that prior, a star of full weight counts as this χ².
 _STAR_WORTH = 0.6
@@ -157,7 +161,8 @@ def _one_locus(
     limits = np.array([low - 0.3 * (high - low), high + 0.3 * (high - low)])
     stars["weight"], typical = weight, np.average(expected, axis=0, weights=weight)
     # A few knots of a nebula agree by chance, so a far larger width needs more stars to show it.
-    if _STAR_WORTH * weight.sum() < (max(typical[0] - np.log(sigma), 0) / _LARGER) ** 2:
+    needed = (max(typical[0] - np.log(sigma), 0) / _LARGER) ** 2 / _STAR_WORTH
+    if weight.sum() < max(needed, _LEAST_WEIGHT):
         return None
     return Locus(coefficients, limits, typical, image_shape), stars[weight > 0]
 
@@ -172,6 +177,8 @@ def _narrowest_mode(shapes: NDArray, noise: NDArray, weight: NDArray, guess: flo
     kinship = np.exp(-0.5 * squares / variance) * _LOOSE**2 / variance * weight
     offset = shapes[tried, 0] - np.log(guess / FWHM_PER_SIGMA)
     density = kinship.sum(axis=1) - kinship[np.arange(len(tried)), tried]
+    # The stated width counts as one more star, or a lone star would lose to any two like galaxies.
+    density += weight[tried] * np.exp(-0.5 * (offset / _STATED) ** 2)
     density *= np.exp(-0.5 * (offset / np.where(offset < 0, _SMALLER, _LARGER)) ** 2)
     density /= 1 + np.sum(shapes[tried, 1:] ** 2, axis=1) ** 2 / _STRETCHED**4
     best = np.argmax(density >= 0.4 * density.max())
