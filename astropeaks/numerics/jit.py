@@ -1,5 +1,6 @@
 """How loops are compiled."""
 
+import gc
 import os
 import sys
 import zlib
@@ -33,12 +34,17 @@ def compiled(loop: Loop) -> Loop:
     # Numba notices a change in the loop's own file, but not in the subroutines that it calls. It
     # names its cache after the loop, so this keeps an upgrade from running the old code.
     loop.__qualname__ += f"_{_checksum(loop.__module__):08x}"
-    dispatcher = _dispatcher(loop)
+    dispatcher, is_loaded = _dispatcher(loop), False
 
     @wraps(loop)
     def call(*arguments: Any) -> Any:
+        nonlocal is_loaded
         try:
-            return dispatcher(*arguments)
+            if is_loaded:
+                return dispatcher(*arguments)
+            with _without_collector():
+                is_loaded = True
+                return dispatcher(*arguments)
         except Exception:
             # A damaged cache file can raise nearly anything, and does so before the loop runs.
             if not _forget(dispatcher, loop):
@@ -54,6 +60,18 @@ def subroutine(loop: Loop) -> Loop:
     _SUBROUTINES.append(loop)
     # Inlining gives fresh and cached code the same rounding, and spares counting references.
     return register_jitable(forceinline=True, **_OPTIONS)(loop)
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Pause the garbage collector, which would take a tenth of the time of compiling."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _dispatcher(loop: Callable[..., Any]) -> Any:

@@ -136,7 +136,7 @@ def measure_roughness(
     known = cells.samples > 0
     trust = 1 / (1 + cells.misfit[known])
     law = fit_law(cells.brightness[known], cells.power[known], cells.samples[known], trust)
-    expected = np.ones(known.shape) if law is None else law.variance(cells.brightness)
+    expected = np.ones_like(cells.power) if law is None else law.variance(cells.brightness)
     ring, scatter = _ring_factor(cells, expected, profile.fwhm / cell)
     if law is None and np.all(ring == 1):
         return EVEN
@@ -196,7 +196,7 @@ def _cells(left: Leftovers, profile: Profile, cell: int, correlation_area: float
     add_stamps(diffuse, source_stamps(profile), x, y, -amplitude)
     count, power, height, light, noise = _bin(diffuse, left.residual, left.noise, left.bad, cell)
     noise[count == 0] = np.inf
-    misfit, fwhm = np.zeros(count.shape), profile.fwhm / cell
+    misfit, fwhm = np.zeros_like(count), profile.fwhm / cell
     # A source may stand in a gap or in the rim, where no cell has a noise.
     own = ndimage.map_coordinates(left.noise, [y, x], float, order=0, mode="nearest")
     _add_misfits(misfit, (x + 0.5) / cell - 0.5, (y + 0.5) / cell - 0.5, abs(amplitude) / own, fwhm)
@@ -206,21 +206,23 @@ def _cells(left: Leftovers, profile: Profile, cell: int, correlation_area: float
     # What is left is free of a peak's own light, and in a Gaussian background independent of it.
     calm = weight * (power < _CALM_POWER) * height
     brightness -= height * np.sum(calm * brightness) / max(np.sum(calm * height), 1e-30)
-    return _Cells(count / correlation_area, power, misfit, brightness)
+    return _Cells(count / np.float32(correlation_area), power, misfit, brightness)
 
 
 def _levelled(left: Leftovers) -> NDArray:
     """Return the data in single precision, which an offset or an odd unit would use up."""
-    offset = float(left.data[np.unravel_index(np.argmin(left.bad), left.bad.shape)])
+    offset = left.data[np.unravel_index(np.argmin(left.bad), left.bad.shape)]
+    out, exact = np.empty(left.bad.shape, np.float32), np.result_type(left.data, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.divide(left.data - np.float64(offset), left.scale).astype(np.float32)
+        levelled = np.subtract(left.data, offset, dtype=exact)
+        return np.multiply(levelled, 1 / np.float64(left.scale), out=out)
 
 
 @compiled
 def _bin(diffuse: NDArray, residual: NDArray, noise: NDArray, bad: NDArray, cell: int) -> NDArray:
     """Return each cell's count, and its means of (residual / noise)² and of the three images."""
     rows, columns = bad.shape
-    sums = np.zeros((5, (rows - 1) // cell + 1, (columns - 1) // cell + 1))
+    sums = np.zeros((5, (rows - 1) // cell + 1, (columns - 1) // cell + 1), np.float32)
     for j in range(sums.shape[1]):
         for i in range(sums.shape[2]):
             count = power = height = light = level = 0.0
@@ -252,6 +254,20 @@ def _add_misfits(misfit: NDArray, x: NDArray, y: NDArray, snr: NDArray, fwhm: fl
                 misfit[j, i] += snr[n] ** 2 / spread**3
 
 
+@compiled
 def _box_sum(grid: NDArray, half: int) -> NDArray:
     """Return the sum over the cells within `half` of each along both axes."""
-    return ndimage.uniform_filter(grid, 2 * half + 1, mode="constant") * (2 * half + 1) ** 2
+    rows, columns = grid.shape
+    line, out = np.zeros(columns + 2 * half + 1), np.empty_like(grid)
+    for y in range(-half, rows):
+        for row, sign in ((y + half, 1.0), (y - half - 1, -1.0)):
+            if 0 <= row < rows:
+                for x in range(columns):
+                    line[np.uint64(x + half)] += sign * grid[row, x]
+        if y >= 0:
+            total = line[: 2 * half].sum()
+            for x in range(columns):
+                total += line[np.uint64(x + 2 * half)]
+                out[y, x] = total
+                total -= line[x]
+    return out
