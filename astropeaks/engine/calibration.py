@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,18 +96,22 @@ def learn(image: Image, given: Model) -> Calibration:
     for n, level in enumerate(levels):
         if n:
             fits = [fit.continued(fit.frame, state.model, state.filter) for fit in fits]
-        for fit in fits:
-            update_background(fit, exact=False)
-            grow(fit, level, exact=False)
-            fit.subtract()
-            fit.background.correct_sky(fit.residual, fit.light, fit.bad)
-            fit.blank_gaps()
-            fit.background.count_faint_stars(fit.plain, fit.sources)
+        side_by_side(*(partial(_advance, fit, level) for fit in fits))
         state = _refined(state, fits, given, shape, draft=n < len(levels) - 1)
     # A patch of the sphere is changed after this.
     if frames[0].shape == shape and given.artefacts and _suits(frames[0], state.model):
         return replace(state, fit=fits[0], frame=frames[0])
     return state
+
+
+def _advance(fit: Fit, level: float) -> None:
+    """Take a fit through one round, and leave its residual ready to be learned from."""
+    update_background(fit, exact=False)
+    grow(fit, level, exact=False)
+    fit.subtract()
+    fit.background.correct_sky(fit.residual, fit.light, fit.bad)
+    fit.blank_gaps()
+    fit.background.count_faint_stars(fit.plain, fit.sources)
 
 
 def learn_without_fit(image: Image, given: Model) -> Calibration:

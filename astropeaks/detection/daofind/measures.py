@@ -9,7 +9,6 @@ from scipy import fft
 
 from astropeaks.detection.observation import Observation
 from astropeaks.filters.profiles import FWHM_PER_SIGMA, GaussianProfile, Profile
-from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.parallel import Spread
 
 # The work for each source grows as the fourth power of the box's width: a second at this limit.
@@ -159,70 +158,54 @@ def _median(cutouts: NDArray, bad: NDArray) -> NDArray:
     return np.where(count > 0, (middle / 2).sum(axis=1), 0)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a sum may exceed the largest number
 def _measured(
     cutouts: NDArray, outside: NDArray, signs: NDArray, weights: Weights, choices: int
 ) -> NDArray:
-    linear = np.stack([weights.footprint, weights.contrast, weights.x_height, weights.y_height])
-    out, heights = np.empty((len(cutouts), len(_SUMS))), np.empty((len(weights.quadrants) + 1,) * 2)
-    _sums(cutouts, outside, signs, linear, weights.height, weights.quadrants, choices, heights, out)
-    return out.view(MEASURES)[:, 0]
+    """Return the sums about the highest of each cut-out's first `choices` by `choices` pixels."""
+    heights, out = _heights(cutouts, weights), np.empty(len(cutouts), MEASURES)
+    half, middle = len(weights.quadrants) // 2, np.array(cutouts.shape[1:]) // 2 - 1
+    tried = signs[:, None, None] * heights[:, half : half + choices, half : half + choices]
+    tried[outside[:, middle[0] :, middle[1] :][:, :choices, :choices]] = -np.inf
+    dy, dx = out["y"], out["x"] = np.divmod(tried.reshape(len(out), -1).argmax(axis=1), choices)
+    pixels, off = (
+        _boxes(a, dy + half, dx + half, weights.height.shape) for a in (cutouts, outside)
+    )
+    out["peak"], out["flux"] = (
+        pixels[:, pixels.shape[1] // 2],
+        _dot(pixels * ~off, weights.footprint),
+    )
+    for name in ("contrast", "x_height", "y_height"):
+        out[name] = _dot(pixels, getattr(weights, name))
+    heights, quadrants = _boxes(heights, dy, dx, weights.quadrants.shape), weights.quadrants
+    out["height"], out["bulk"] = heights[:, quadrants.size // 2], _dot(abs(heights), abs(quadrants))
+    out["twist"], out["mirrored"] = _dot(heights, quadrants), _dot(heights, quadrants.T)
+    return out
 
 
-@compiled
-def _sums(
-    cutouts: NDArray,
-    outside: NDArray,
-    signs: NDArray,
-    linear: NDArray,
-    kernel: NDArray,
-    quadrants: NDArray,
-    choices: int,
-    heights: NDArray,
-    out: NDArray,
-) -> None:
-    half = len(quadrants) // 2
-    middle_y, middle_x = cutouts.shape[1] // 2 - 1, cutouts.shape[2] // 2 - 1
-    for n in range(len(cutouts)):
-        _correlate(cutouts[n], kernel, heights)
-        best, dx, dy = -np.inf, 0, 0
-        for j in range(choices):
-            for i in range(choices):
-                height = signs[n] * heights[half + j, half + i]
-                if height > best and not outside[n, middle_y + j, middle_x + i]:
-                    best, dx, dy = height, i, j
-        flux = contrast = x_height = y_height = twist = bulk = mirrored = 0.0
-        for j in range(kernel.shape[0]):
-            for i in range(kernel.shape[1]):
-                value = cutouts[n, j + half + dy, i + half + dx]
-                if not outside[n, j + half + dy, i + half + dx]:
-                    flux += linear[0, j, i] * value
-                contrast += linear[1, j, i] * value
-                x_height += linear[2, j, i] * value
-                y_height += linear[3, j, i] * value
-        for j in range(len(quadrants)):
-            for i in range(len(quadrants)):
-                twist += quadrants[j, i] * heights[j + dy, i + dx]
-                mirrored += quadrants[i, j] * heights[j + dy, i + dx]
-                bulk += abs(quadrants[j, i] * heights[j + dy, i + dx])
-        peak = cutouts[n, middle_y + dy, middle_x + dx]
-        sums = peak, flux, signs[n] * best, contrast, x_height, y_height, twist, bulk, mirrored
-        for k in range(len(sums)):
-            out[n, k] = sums[k]
-        out[n, -2], out[n, -1] = dx, dy
+def _heights(cutouts: NDArray, weights: Weights) -> NDArray:
+    """Correlate each cut-out with `Weights.height`, where that fits inside it."""
+    side, lines = len(weights.quadrants) + 1, np.ascontiguousarray(cutouts.swapaxes(0, 1))
+    # Each row of the kernel is a banded matrix, which serves all the cut-outs in one product.
+    shifts = np.arange(lines.shape[2])[:, None] - np.arange(side)
+    width = weights.height.shape[1]
+    is_inside, heights = (shifts >= 0) & (shifts < width), np.zeros((side * len(cutouts), side))
+    for j, row in enumerate(weights.height):
+        heights += lines[j : j + side].reshape(len(heights), -1) @ (row[shifts % width] * is_inside)
+    return heights.reshape(side, -1, side).swapaxes(0, 1)
 
 
-@subroutine
-def _correlate(cutout: NDArray, kernel: NDArray, out: NDArray) -> None:
-    for y in range(len(out)):
-        for x in range(len(out)):
-            out[y, x] = 0.0
-    for j in range(kernel.shape[0]):
-        for i in range(kernel.shape[1]):
-            weight = kernel[j, i]
-            if weight != 0:
-                for y in range(len(out)):
-                    for x in range(len(out)):
-                        out[y, x] += weight * cutout[np.uint64(j + y), np.uint64(i + x)]
+def _boxes(stamps: NDArray, top: NDArray, left: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return a box of each stamp as one row. The boxes start at only a few different places."""
+    out = np.empty((len(stamps), *shape), stamps.dtype)
+    for y, x in set(zip(top.tolist(), left.tolist(), strict=True)):
+        some = (top == y) & (left == x)
+        out[some] = stamps[some, y : y + shape[0], x : x + shape[1]]
+    return out.reshape(len(out), -1)
+
+
+def _dot(rows: NDArray, weights: NDArray) -> NDArray:
+    return np.einsum("nk,k->n", rows, weights.ravel(), dtype=float)
 
 
 def shape_columns(measures: NDArray) -> dict[str, NDArray]:
