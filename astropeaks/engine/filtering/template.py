@@ -47,7 +47,7 @@ _LEAK = 0.1
 _CORE, _HANDOVER = 3.0, 2.0
 
 # In one round, the solver's steps take a source at most this many FWHM.
-_FARTHEST_MOVE = 1.1
+_FARTHEST_MOVE = 0.7
 
 # A source is drawn out to where it falls below this share of a pixel's noise.
 _NEGLIGIBLE = 0.03

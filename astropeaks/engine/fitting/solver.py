@@ -21,15 +21,12 @@ RESOLUTION = 0.45
 # the error of the gap's filling, which it then makes larger without end.
 LEAST_SEEN = 0.03
 
-# Steps in one round; the next round goes on from there.
-_STEPS = 3
-
 # A step that gains less χ² than the first is not worth taking, and one that gains less than the
 # second leaves no such step to take.
 _SLIGHT, _LAST_STEP = 0.01, 4.0
 
-# Before its first step a companion is not yet in its place, and shows this share of its S/N.
-_FIRST_SHARE = 0.7
+# After one step a companion is not quite in its place, and shows this share of its S/N.
+_FIRST_SHARE = 0.9
 
 # Steps of sources that overlap are damped by this share, or a degenerate group would fly apart.
 _DAMPING = 0.07
@@ -71,30 +68,30 @@ class Solver:
     bounds: NDArray
 
     def solve(self, sources: NDArray, bar: Bar, active: NDArray) -> NDArray:
-        """Fit the `active` sources, and give an amplitude of 0 to those that fail their bar."""
-        sources, bars = sources.copy(), np.array(bar)
-        for step in range(_STEPS):
-            if not len(active):
-                break
-            old, own = sources.take(active, axis=0), Bar(*bars.take(active, axis=1))
-            held = own.snr == HELD
-            normal = normal_equations(self.pixels, self.template, old, held)
-            new, gain = self._stepped(old, normal, held)
-            unsettled = np.zeros(len(old), bool)
-            # The neighbours of a source that is dropped need one more step.
-            if step < _STEPS - 1:
-                is_seen = normal.coverage[:, 0] >= LEAST_SEEN
-                snr = np.where(held, np.inf, self._snr(new, normal, own) * is_seen)
-                fails = ~(snr >= own.snr * (1.0 if step else _FIRST_SHARE))
-                needless = self._weakest(new, normal, snr, fails)
-                new[needless, 0], gain[needless] = 0.0, np.inf
-                unsettled = (gain > _LAST_STEP) | (snr < own.snr)
-                unsettled[normal.pairs.point[unsettled[normal.pairs.centre]]] = True
-            moved = np.flatnonzero(gain > _SLIGHT)
-            self.replace(old.take(moved, axis=0), stepped := new.take(moved, axis=0))
-            sources[active[moved]] = stepped
-            active = active[unsettled & (new[:, 0] != 0)]
+        """Fit the `active` sources, and give an amplitude of 0 to those that fail their bar.
+
+        There are two steps, and the next round goes on from there.
+        """
+        sources, is_held = sources.copy(), bar.snr == HELD
+        if not len(active):
+            return sources
+        normal, new, gain = self._stepped(sources.take(active, axis=0), is_held[active])
+        own, is_seen = Bar(*(part[active] for part in bar)), normal.coverage[:, 0] >= LEAST_SEEN
+        snr = np.where(is_held[active], np.inf, self._snr(new, normal, own) * is_seen)
+        needless = self._weakest(new, normal, snr, ~(snr >= _FIRST_SHARE * own.snr))
+        new[needless, 0], gain[needless] = 0.0, np.inf
+        self._move(sources, active, new, gain)
+        # The neighbours of a source that has moved far, or is dropped, need the second step too.
+        unsettled = gain > _LAST_STEP
+        unsettled[normal.pairs.point[unsettled[normal.pairs.centre]]] = True
+        if len(active := active[unsettled & ~needless]):
+            self._move(sources, active, *self._stepped(sources[active], is_held[active])[1:])
         return sources
+
+    def _move(self, sources: NDArray, active: NDArray, new: NDArray, gain: NDArray) -> None:
+        moved = np.flatnonzero(gain > _SLIGHT)
+        self.replace(sources.take(active[moved], axis=0), stepped := new.take(moved, axis=0))
+        sources[active[moved]] = stepped
 
     def replace(self, old: NDArray, new: NDArray) -> None:
         """Subtract sources in place of others, one for one."""
@@ -102,8 +99,9 @@ class Solver:
             noise = nearest(self.pixels.noise, places_of(new))
             self.template.redraw_white(self.pixels.white, old, new, noise)
 
-    def _stepped(self, old: NDArray, normal: Normal, held: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the sources after one step, and the χ² by which each has moved."""
+    def _stepped(self, old: NDArray, held: NDArray) -> tuple[Normal, NDArray, NDArray]:
+        """Return the equations, the sources after one step, and the χ² by which each has moved."""
+        normal = normal_equations(self.pixels, self.template, old, held)
         blocks, stride = normal.blocks, STRIDE * self.template.shape.profile.fwhm
         overlap = np.bincount(normal.pairs.centre, normal.correlation**2, len(old))
         step = blocks.solve(normal.gradient, _DAMPING * overlap)
@@ -111,7 +109,7 @@ class Solver:
         _take_steps(
             *blocks[:3], normal.correlation, old, held, stride, self.bounds, step, *room, new
         )
-        return new, room[1]
+        return normal, new, room[1]
 
     def _snr(self, sources: NDArray, normal: Normal, bar: Bar) -> NDArray:
         """Return the root of the χ² that each source gains, given its neighbours' errors."""

@@ -19,7 +19,7 @@ _SAME_PLACE = 0.01
 _SAME_SOURCE = 0.55
 
 # A group of held sources and free ones has settled after so many calls of the solver.
-_PASSES = 4
+_PASSES = 5
 
 
 def measure_held(fit: Fit, places: NDArray) -> NDArray:
