@@ -5,11 +5,16 @@ from numpy.typing import NDArray
 
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.jit import compiled
+from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.regions import Regions, widen
 
 # Pixels this many times the image's spread from its level are examined. They are wild if they jump
 # there by this factor more than a star's edge would, and differ among themselves by less.
 FAR, _JUMP = 1e3, 30.0
+
+# Compression dithers a filled region, so pixels are equal within this share of a typical
+# difference. Beyond this FWHM, smoothed noise is itself as level about its peaks.
+_DITHER, _OVERSAMPLED = 0.06, 8.0
 
 
 def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile: Profile) -> bool:
@@ -36,13 +41,15 @@ def mask_wild(image: NDArray, bad: NDArray, level: float, spread: float, profile
     return bool(wild.any())
 
 
-def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:
+def flat_regions(image: NDArray, bad: NDArray, width: int, fwhm: float) -> NDArray | None:
     """Return where the image is constant over squares of an odd `width` from 5, or None."""
-    if not _has_flat_run(image, bad):
+    tolerance = _tolerance(image, bad, fwhm)
+    if not _has_flat_run(image, bad, tolerance):
         return None
     corner, differs = image[:-1, :-1], np.ones(image.shape, bool)
-    differs[:-1, :-1] = (corner != image[1:, :-1]) | (corner != image[:-1, 1:])
-    differs[:-1, :-1] |= corner != image[1:, 1:]
+    differs[:-1, :-1] = np.abs(corner - image[1:, 1:]) > tolerance
+    for other in (image[1:, :-1], image[:-1, 1:]):
+        differs[:-1, :-1] |= np.abs(corner - other) > tolerance
     # A pixel is uneven if any of the four squares of two by two that hold it is.
     differs[1:] |= differs[:-1]
     differs[:, 1:] |= differs[:, :-1]
@@ -50,15 +57,28 @@ def flat_regions(image: NDArray, bad: NDArray, width: int) -> NDArray | None:
     return widen(flat, width // 2) & ~bad if flat.any() else None
 
 
-def _has_flat_run(image: NDArray, bad: NDArray) -> bool:
+def _tolerance(image: NDArray, bad: NDArray, fwhm: float) -> np.float32:
+    """Return the difference below which two neighbours count as equal."""
+    step = 3 + len(image) // 64
+    left, right = np.s_[::step, :-1:step], np.s_[::step, 1::step]
+    differences = np.abs(image[left] - image[right])[~(bad[left] | bad[right])]
+    typical = quantile(differences, 0.5) if differences.size else 0.0
+    return np.float32(_DITHER * typical / max(fwhm / _OVERSAMPLED, 1) ** 2)
+
+
+def _has_flat_run(image: NDArray, bad: NDArray, tolerance: np.float32) -> bool:
     """Look for a constant 3×3 square on a lattice that any constant 5×5 square must cover."""
-    middles = np.s_[1:-1:3, 1:-1:3]
-    is_level = (image[middles] == image[1:-1:3, 2::3]) & ~bad[middles]
+    middles, sides = np.s_[1:-1:3, 1:-1:3], (np.s_[1:-1:3, 2::3], np.s_[2::3, 1:-1:3])
+    is_level = ~bad[middles]
+    for side in sides:
+        is_level &= np.abs(image[middles] - image[side]) <= tolerance
     rows, columns = np.divmod(np.flatnonzero(is_level), is_level.shape[1])
     square = np.add.outer(np.arange(3) * image.shape[1], np.arange(3)).reshape(9, 1)
     pixels = 3 * (rows * image.shape[1] + columns) + square
     values = image.take(pixels)
-    return bool(((values == values[4]) & ~bad.take(pixels)).all(axis=0).any())
+    return bool(
+        ((np.abs(values - values[4]) <= 2 * tolerance) & ~bad.take(pixels)).all(axis=0).any()
+    )
 
 
 @compiled

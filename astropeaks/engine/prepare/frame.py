@@ -160,7 +160,7 @@ def prepare(image: Image, model: Model, noisy: bool | None = None) -> Frame:
     unlevelled = data.copy() if model.artefacts else data
     # Resampling leaves no steps.
     quantisation = quantisation_of(data, bad) if model.artefacts else Quantisation()
-    flat = artefacts.flat_regions(data, bad, quantisation.flat_width)
+    flat = artefacts.flat_regions(data, bad, quantisation.flat_width, model.profile.fwhm)
     if model.artefacts and model.rivals and flat is None:
         remove_steps(data[inner], bad[inner], model.profile.widths[0])
     mesh = Mesh.over(shape, pad, padded, cell := sky_cell(model))
