@@ -11,8 +11,9 @@ from scipy.spatial import cKDTree
 
 from astropeaks import NeymanPearsonFinder
 from astropeaks.engine.filtering.response import Filter
+from astropeaks.simulation import add_sources, gaussian_field
 from tests.engine import optics
-from tests.engine.experiments import distances, positions
+from tests.engine.experiments import distances, positions, star_grid
 
 SIZE = 256
 FIELDS = {"wings": ("ground", 200), "crowd": ("space", 2000), "saturated": ("ground", 500)}
@@ -50,6 +51,44 @@ def test_the_same_rows_and_fluxes(name, change):
     assert np.median(other["psf_flux"][row[bright]] / table["psf_flux"][bright]) == pytest.approx(
         1, abs=0.01
     )
+
+
+def test_a_dense_crowd_keeps_its_depth_on_a_faint_red_sky():
+    field, rng = optics.star_field("ground", 2200, seed=1, size=SIZE), np.random.default_rng(0)
+    red = gaussian_field(field.image.shape, lambda q: (q + 0.05) ** -2.7, rng=rng)
+    red *= np.sqrt(optics.SKY) / red.std()
+    finder = NeymanPearsonFinder(fwhm=field.fwhm)
+    rows = [len(finder(field.image + level * red)) for level in np.linspace(0, 0.5, 6)]
+    assert max(rows) < 1.06 * min(rows)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_like_galaxies_do_not_become_the_psf(seed):
+    rng = np.random.default_rng(seed)
+    image = rng.normal(size=(200, 200))
+    places = rng.permutation(star_grid(200, 50, rng))
+    for place, fwhm in zip(places, (4.0, 5.7, 5.9, 6.1, 7.5), strict=False):
+        image = add_sources(image, *place[:, None], 30.0, fwhm)
+    assert NeymanPearsonFinder(fwhm=4.1)(image).meta["psf_fwhm"] == pytest.approx(4, rel=0.05)
+
+
+def test_a_mirror_does_not_change_what_the_shape_cuts_remove():
+    y, x = np.mgrid[:300, :300] % 30 - 15
+    angle, ratio = np.kron(np.mgrid[0.1:1.4:10j, 1.6:3.4:10j], np.ones((30, 30)))
+    turned = (x + 1j * y) * np.exp(-1j * angle)
+    image = 200 * np.exp(-((turned.real / ratio) ** 2 + turned.imag**2) / 3.25)
+    image += np.random.default_rng(2).normal(size=image.shape)
+    finder = NeymanPearsonFinder(fwhm=3, psf="gaussian")
+    table, other = finder(image), finder(np.ascontiguousarray(image.T))
+    assert table.meta["n_cut_by_shape"] > 5
+    assert distances(positions(table), positions(other)[:, ::-1]).max() < 1
+    assert len(table) == len(other)
+
+
+def test_a_long_strip_has_a_spectrum():
+    rng = np.random.default_rng(3)
+    image = gaussian_field((400, 400), lambda q: 1 + (q / 0.6) ** -3, rng=rng)[:33]
+    assert not NeymanPearsonFinder(fwhm=3).inspect(image).spectrum.is_white
 
 
 def test_saturated_stars_cost_the_rest_of_the_field_no_depth():

@@ -5,7 +5,7 @@ import pytest
 from photutils.background import Background2D
 from scipy import ndimage
 
-from astropeaks import NeymanPearsonFinder
+from astropeaks import Flag, NeymanPearsonFinder
 from tests.engine import cameras, faults
 from tests.engine.cameras import tally
 from tests.engine.experiments import distances, matched_noise, positions, precision
@@ -41,6 +41,51 @@ def test_stars_between_clouds(level):
     is_clear = ndimage.distance_transform_edt(~clouds)[tuple(stars[:, ::-1].astype(int).T)] > 3
     assert tally(table, stars[is_clear])[0] >= 0.95 * is_clear.sum()
     assert tally(table, stars)[1] <= 3
+
+
+@pytest.mark.parametrize(("level", "blur", "seed"), [(30, 0.6, 4), (30, 1.2, 5), (100, 1.2, 6)])
+def test_stars_between_clouds_that_the_optics_have_blurred(level, blur, seed):
+    rng = np.random.default_rng(seed)
+    (light, stars), clouds = faults.field(rng), faults.clouds(rng)
+    cover = ndimage.gaussian_filter(1.0 * clouds, blur)
+    table = FINDER(light * (1 - cover) + level * cover + faults.noise(rng))
+    pixels = tuple(stars[:, ::-1].astype(int).T)
+    is_clear = ndimage.distance_transform_edt(~clouds)[pixels] > 3 + 3 * blur
+    assert tally(table, stars[is_clear])[0] >= 0.95 * is_clear.sum()
+    # A cloud of a few pixels is a source by any test.
+    labels, _ = ndimage.label(clouds)
+    specks = np.count_nonzero(np.bincount(labels.ravel()) < 100)
+    assert tally(table, stars)[1] <= 3 + specks
+
+
+@pytest.mark.parametrize(("blur", "angle"), [(0.7, 0), (1.5, 25)])
+def test_a_bright_soft_ghost_is_no_saturated_star(blur, angle):
+    rng = np.random.default_rng(9)
+    (light, stars), ghost = faults.field(rng), faults.ghost(100.0, angle=angle)
+    table = FINDER(light + faults.noise(rng) + ndimage.gaussian_filter(ghost, blur))
+    assert not np.any(table["flags"] & Flag.SATURATED)
+    depth = ndimage.distance_transform_edt(ghost)[tuple(stars[:, ::-1].astype(int).T)]
+    assert tally(table, stars[depth > 7])[0] == np.count_nonzero(depth > 7) >= 2
+
+
+@pytest.mark.parametrize("dither", [1e-4, 0.01])
+def test_a_filled_region_that_was_dithered_is_masked(dither):
+    rng = np.random.default_rng(10)
+    (light, stars), is_filled = faults.field(rng), faults.X + faults.Y < 220
+    image = np.where(is_filled, dither * faults.noise(rng), light + faults.noise(rng))
+    inspection = FINDER.inspect(image)
+    assert np.mean(np.isnan(inspection.noise) != is_filled) < 0.01
+    clear = stars[stars.sum(axis=1) > 230]
+    assert tally(inspection.catalog(), clear)[0] == len(clear)
+    assert tally(inspection.catalog(), stars)[1] <= 1
+
+
+def test_a_quiet_region_is_searched():
+    rng = np.random.default_rng(11)
+    light, stars = faults.field(rng)
+    table = FINDER((light + faults.noise(rng)) * np.where(faults.X < 100, 0.1, 1))
+    quiet = stars[stars[:, 0] < 50]
+    assert tally(table, quiet)[0] == len(quiet)
 
 
 def test_a_plain_sky_costs_no_signal_to_noise():
