@@ -58,3 +58,8 @@ def widen(mask: NDArray, distance: int) -> NDArray:
         while (shift := min(done, 2 * distance + 1 - done)) > 0:
             line, done = line[: -shift * stride] | line[shift * stride :], done + shift
     return line[: height * length].reshape(height, length)[:, :width].copy()
+
+
+def closed(mask: NDArray, distance: int) -> NDArray:
+    """Fill the holes and the bays of a mask that are at most twice a distance wide."""
+    return ~widen(~widen(mask, distance), distance)

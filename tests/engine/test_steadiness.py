@@ -54,12 +54,15 @@ def test_the_same_rows_and_fluxes(name, change):
 
 
 def test_a_dense_crowd_keeps_its_depth_on_a_faint_red_sky():
-    field, rng = optics.star_field("ground", 2200, seed=1, size=SIZE), np.random.default_rng(0)
+    field, rng = optics.star_field("ground", 5000, seed=1, size=384), np.random.default_rng(0)
     red = gaussian_field(field.image.shape, lambda q: (q + 0.05) ** -2.7, rng=rng)
     red *= np.sqrt(optics.SKY) / red.std()
     finder = NeymanPearsonFinder(fwhm=field.fwhm)
-    rows = [len(finder(field.image + level * red)) for level in np.linspace(0, 0.5, 6)]
-    assert max(rows) < 1.06 * min(rows)
+    searches = [finder.inspect(field.image + level * red) for level in np.linspace(0, 0.5, 5)]
+    # Under a spectrum that took the faint stars for background, a third of the rows would go.
+    assert all(search.spectrum.is_white for search in searches)
+    rows = [len(search.catalog()) for search in searches]
+    assert min(rows) > 0.9 * np.median(rows)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -7,7 +7,7 @@ the distance from the blank, for which the whole length of the rim gives the sam
 import numpy as np
 from numpy.typing import NDArray
 
-from astropeaks.numerics.regions import widen
+from astropeaks.numerics.regions import closed, widen
 from astropeaks.numerics.shrinkage import believed
 
 # The outer limits, in pixels, of the bands along the rim. The last is the one to compare with.
@@ -30,7 +30,7 @@ def rim_factor(data: NDArray, bad: NDArray, inner: tuple[slice, slice]) -> NDArr
     blank = np.zeros(bad.shape, bool)
     blank[inner] = bad[inner]
     # Bad columns and the like are no rim.
-    near, done, bands = widen(~widen(~blank, 3), 3), 0, []
+    near, done, bands = ~closed(~blank, 3), 0, []
     for distance in _DISTANCES:
         wider = widen(near, distance - done)
         bands.append(np.flatnonzero(wider & ~near & ~bad))

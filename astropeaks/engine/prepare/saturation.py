@@ -11,7 +11,7 @@ from astropeaks.engine.model import Model
 from astropeaks.engine.prepare.craters import find_craters
 from astropeaks.filters.profiles import Profile
 from astropeaks.numerics.moments import match_ellipses
-from astropeaks.numerics.regions import Regions, widen
+from astropeaks.numerics.regions import Regions, closed, widen
 from astropeaks.numerics.stamps import paint_discs
 
 # The ceiling varies by this much over a chip, once it has been flat-fielded.
@@ -149,12 +149,14 @@ def _are_clipped(data: NDArray, tops: Regions, snr: float, least: float, profile
 
 def _has_wings(data: NDArray, top: NDArray, profile: Profile) -> bool:
     """Say whether a top has the light about it that a star of its size has, and a cloud has not."""
+    # Noise riddles a plateau that only just reaches the ceiling.
+    lowest, top = data[top].min(), closed(top, 1)
     radius = ndimage.distance_transform_cdt(top).max()
     if radius < _WINGLESS * profile.fwhm:
         return True
     ring = widen(top, int(0.25 * radius) + 2) & ~widen(top, int(0.1 * radius) + 1)
     # The wings fill a good part of the ring about the widest place, though not that along a bleed.
-    light, area = data[ring] / data[top].min(), 2 * np.pi * radius * (0.15 * radius + 1)
+    light, area = data[ring] / lowest, 2 * np.pi * radius * (0.15 * radius + 1)
     return bool(np.count_nonzero((light > 0.15) & (light < 0.9)) > area / 6)
 
 

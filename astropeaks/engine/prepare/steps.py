@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from astropeaks.engine.prepare.edges import FAINT, LONG, SOFT, SPANS, Edges, find_edges
-from astropeaks.numerics.regions import widen
+from astropeaks.numerics.regions import closed, widen
 
 # An edge is blurred if this share of the pixels along it is off once its plateau is gone.
 _BLURRED = 0.15
@@ -25,7 +25,7 @@ def remove_steps(image: NDArray, bad: NDArray, fwhm: float) -> None:
     # The noise and the stars beside an edge have small jumps, which are no part of it.
     typical = np.sqrt(np.abs(_mean_over(edges.found, edges.jumps**2, LONG)))
     edges = edges._replace(found=edges.found & (edges.jumps > typical / 2))
-    band = widen(_closed(edges.found, 3), 1) & ~bad
+    band = widen(closed(edges.found, 3), 1) & ~bad
     # Means along the edge have none of the noise, and little of the stars, of one place.
     height, middle = (_mean_over(edges.found, values, LONG // 2) for values in (edges.jumps, image))
     _complete(image, bad, edges, fwhm, (band, height, middle))
@@ -46,7 +46,10 @@ def _complete(
     is_rim = widen(image > middle, 2) & widen(image <= middle, 2)
     labels, count = ndimage.label(is_rim & is_steep & (height > SOFT * edges.rms) & ~bad)
     is_taken = np.bincount(labels[band], minlength=count + 1) > 0
-    is_taken |= np.bincount(labels.ravel()) > _STAR_RIM * fwhm
+    # Half of a plateau that the image's edge cuts is out of sight.
+    areas = np.bincount(labels.ravel())
+    areas[np.r_[labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]] *= 2
+    is_taken |= areas > _STAR_RIM * fwhm
     more = is_taken[labels] & (labels > 0) & ~band
     band |= more
     for own, typical in zip(values, far, strict=True):
@@ -61,16 +64,12 @@ def _remove_flanks(image: NDArray, bad: NDArray, band: NDArray, rms: float) -> N
     is_off &= _mean_over(band, is_off, LONG) > _BLURRED
     if is_off.any():
         flanks = ndimage.binary_propagation(is_off, mask=wide & (off > FAINT / 2))
-        flanks |= band & widen(is_off, 2) & _closed(flanks, 1)
+        flanks |= band & widen(is_off, 2) & closed(flanks, 1)
         bad |= flanks
         # The jumps missed the ends of the slope. No star is sought here, so all its rise can go.
         level = np.where(flanks, image, _mean_over(~bad, image, 3))
         image -= _integrated(level, widen(flanks, 1))
     image[bad] = 0
-
-
-def _closed(mask: NDArray, distance: int) -> NDArray:
-    return ~widen(~widen(mask, distance), distance)
 
 
 def _mean_over(chosen: NDArray, values: NDArray, side: int) -> NDArray:
