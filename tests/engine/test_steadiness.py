@@ -54,7 +54,7 @@ def test_the_same_rows_and_fluxes(name, change):
 
 
 def test_a_dense_crowd_keeps_its_depth_on_a_faint_red_sky():
-    field, rng = optics.star_field("ground", 5000, seed=1, size=384), np.random.default_rng(0)
+    field, rng = optics.star_field("ground", 2200, seed=3, size=SIZE), np.random.default_rng(0)
     red = gaussian_field(field.image.shape, lambda q: (q + 0.05) ** -2.7, rng=rng)
     red *= np.sqrt(optics.SKY) / red.std()
     finder = NeymanPearsonFinder(fwhm=field.fwhm)

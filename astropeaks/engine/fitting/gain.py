@@ -25,9 +25,6 @@ _LIT_OCTAVE, _LEAST_LIT = 4, (100, 250)
 # Gaussian. The variance that n overlapping differences give is known to the next over √n.
 _MEAN_ROOT, _PRECISION = 0.82218, 2.8
 
-# The rows of pixels are sampled down to those that so many stars would fill.
-_ENOUGH_STARS = 4000
-
 # The three parts describe a pool to about this share.
 _FORM_ERROR = 0.05
 
@@ -40,8 +37,7 @@ def photon_variance(fits: Sequence[Fit]) -> float | None:
     unit, pools = fits[0].frame.scale, np.zeros((4, _OCTAVES))
     for fit in fits:
         own, images = np.zeros(pools.shape), (fit.residual, fit.light, fit.background.noise)
-        step = 1 + len(fit.sources) // _ENOUGH_STARS
-        _pool(*images, fit.filter.fine_share, fit.bad, step, own)
+        _pool(*images, fit.filter.fine_share, fit.bad, own)
         own[3] *= unit / fit.frame.scale
         pools += own
     if not (share := ramp(pools[0, _LIT_OCTAVE:].sum(), *_LEAST_LIT)):
@@ -79,17 +75,16 @@ def _pool(
     noise: NDArray,
     fine_share: float,
     bad: NDArray,
-    step: int,
     out: NDArray,
 ) -> None:
     """Sum over squares of 2 by 2 pixels: 1, the root of the difference, and the light's two terms.
 
     The error of a well-sampled model is smooth, and hardly shows in that mixed difference.
     """
-    for y in range(0, light.shape[0] - 1, step):
+    for y in range(light.shape[0] - 1):
         for x in range(light.shape[1] - 1):
             # Unlit pixels are so many that a sample of them will do.
-            is_sampled = not (x | y // step) & 3
+            is_sampled = not (x | y) & 3
             if not (is_sampled or light[y, x] or light[y + 1, x + 1]):
                 continue
             rms = noise[y, x] * fine_share

@@ -59,8 +59,9 @@ def finish(fit: Fit) -> None:
     thousands = fit.frame.shape[0] * fit.frame.shape[1] / fit.filter.correlation_area / 1000
     for level in levels:
         update_background(fit, exact=True)
-        if fit.model.photon_variance and fit.background.faint_stars.crowding.any():
-            # Companions that were not yet fitted passed for the noise of photons.
+        if fit.rounds and fit.model.photon_variance and fit.background.faint_stars.crowding.any():
+            # Companions that were not yet fitted passed for the noise of photons. Before the first
+            # round only saturated stars are drawn, whose models tell nothing of it.
             least = min(photon_variance([fit]) or np.inf, fit.model.photon_variance)
             fit.model = replace(fit.model, photon_variance=least)
         added = grow(fit, level, exact=True)
