@@ -13,9 +13,10 @@ from astropeaks.engine import (
     Image,
 )
 from astropeaks.healpix.geometry.frames import rotation
-from astropeaks.healpix.geometry.gridding import NO_DIPOLE, Dipole
+from astropeaks.healpix.geometry.gridding import NO_DIPOLE
 from astropeaks.healpix.geometry.plane import Plane
 from astropeaks.healpix.geometry.rings import Runs, run_indices, run_vectors
+from astropeaks.healpix.geometry.spreading import Dipole
 from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
 from astropeaks.healpix.maps.sky import Pixels, Sky

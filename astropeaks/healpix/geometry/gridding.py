@@ -13,16 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astropeaks.healpix.geometry.plane import Floats, Plane
-from astropeaks.healpix.geometry.rings import Runs, covering_runs, pixel_size, ring_geometry
-from astropeaks.numerics.jit import compiled, subroutine
+from astropeaks.healpix.geometry.rings import Runs, covering_runs, pixel_size
+from astropeaks.healpix.geometry.spreading import Dipole, Image, empty_sums, means, spread
+from astropeaks.numerics.jit import compiled
 
-Image = NDArray[np.float32]
-Dipole = tuple[float, float, float, float]  # a monopole, and the x, y and z of a dipole
 NO_DIPOLE: Dipole = (0.0, 0.0, 0.0, 0.0)
 
-# A grid point with less of its weight on valid pixels than this lies on the edge of a hole,
-# where its value would be that of a place beside it.
-MIN_COVERAGE = 0.75
 # In HEALPix pixels. Those of the polar caps lie 1.25 apart along their rings, and a finer spline
 # lets that pattern through.
 FINEST_KNOTS = 1.15
@@ -113,16 +109,15 @@ class Gridder:
     def _average(
         self, plane: Plane, runs: Runs, values: NDArray[np.floating], dipole: Dipole, poles: bool
     ) -> Image:
-        taps = math.ceil(4 * self.width - 1e-9)
-        rows, columns = (side + 2 * (self._border + taps) for side in plane.shape)
-        sums = np.zeros((rows, columns), np.complex64)
+        taps = 4 * math.ceil(self.width - 1e-9)
+        sums = empty_sums(*(side + 2 * (self._border + taps) for side in plane.shape))
         area = (pixel_size(self.nside) / (self.step * self.width)) ** 2
         grid = plane.axes, self.step, self.width, taps
-        _spread(sums, self.nside, runs, values, dipole, *grid, area)
+        spread(sums, self.nside, runs, values, dipole, *grid, area)
         if poles:
             runs, values = _poles(self.nside, runs, values)
-            _spread(sums, self.nside, runs, values, dipole, *grid, _POLE_SHARE * area)
-        return _normalise(sums, taps)
+            spread(sums, self.nside, runs, values, dipole, *grid, _POLE_SHARE * area)
+        return means(sums, taps)
 
 
 def _poles(nside: int, runs: Runs, values: NDArray[np.floating]) -> tuple[Runs, NDArray]:
@@ -136,100 +131,6 @@ def _poles(nside: int, runs: Runs, values: NDArray[np.floating]) -> tuple[Runs, 
             whole = sum(map(len, parts)) == 4 * ring
             at_poles[pole] += weight * np.concatenate(parts).mean() if whole else np.nan
     return np.array([[0, 0, 1], [4 * nside, 0, 1]], np.int32), at_poles
-
-
-@compiled
-def _spread(
-    sums: NDArray[np.complex64],
-    nside: int,
-    runs: Runs,
-    values: NDArray[np.floating],
-    dipole: Dipole,
-    axes: Floats,
-    step: float,
-    width: float,
-    taps: int,
-    area: float,
-) -> None:
-    """Add weighted values to the real part of ``sums``, and the weights to its imaginary part."""
-    rows, columns = sums.shape
-    flat = sums.reshape(-1).view(np.float32)
-    weights = np.empty((2, taps), np.float32)
-    done = 0
-    for run in range(len(runs)):
-        _, length, z, radius, offset = ring_geometry(nside, runs[run, 0])
-        spacing = 2 * math.pi / length
-        cos, sin = math.cos(spacing), math.sin(spacing)
-        lon = offset + (runs[run, 1] - 1) * spacing
-        a, b = radius * math.cos(lon), radius * math.sin(lon)
-        for _ in range(runs[run, 2]):
-            a, b = a * cos - b * sin, a * sin + b * cos
-            value = values[done]
-            done += 1
-            secant = 1 / (axes[2, 0] * a + axes[2, 1] * b + axes[2, 2] * z)
-            # The low corner of the square that the spline covers.
-            x = (axes[0, 0] * a + axes[0, 1] * b + axes[0, 2] * z) * secant / step
-            y = (axes[1, 0] * a + axes[1, 1] * b + axes[1, 2] * z) * secant / step
-            x += (columns + 1) / 2 - 2 * width
-            y += (rows + 1) / 2 - 2 * width
-            inside = secant > 0 and 0 <= x < columns - taps and 0 <= y < rows - taps
-            if not inside or math.isnan(value):
-                continue
-            column, row = int(x), int(y)
-            smooth = dipole[0] + dipole[1] * a + dipole[2] * b + dipole[3] * z
-            weight = np.float32(area * secant**3)
-            weighted = np.float32(weight * (value - smooth))
-            corner = 2 * (row * columns + column)
-            if taps == 4:
-                across, up = _spline(np.float32(x - column)), _spline(np.float32(y - row))
-                for j in range(4):
-                    _add_row(flat, corner + 2 * j * columns, across, up[j], weighted, weight)
-                continue
-            for i in range(taps):
-                weights[0, i] = _spline_at((i + 1 - (x - column)) / width - 2)
-                weights[1, i] = _spline_at((i + 1 - (y - row)) / width - 2)
-            for j in range(taps):
-                for i in range(taps):
-                    share = weights[0, i] * weights[1, j]
-                    place = np.uint64(corner + 2 * (j * columns + i))
-                    flat[place] += share * weighted
-                    flat[place + np.uint64(1)] += share * weight
-
-
-@subroutine
-def _add_row(
-    flat: Image, start: int, across: tuple, share: float, weighted: np.float32, weight: np.float32
-) -> None:
-    for i in range(4):
-        # Unsigned indices spare the test for negative ones.
-        flat[np.uint64(start + 2 * i)] += across[i] * (share * weighted)
-        flat[np.uint64(start + 2 * i + 1)] += across[i] * (share * weight)
-
-
-@subroutine
-def _spline(t: np.float32) -> tuple:
-    """The four weights of a cubic B-spline centred a fraction ``t`` past the second point."""
-    s = np.float32(1) - t
-    sixth, half, peak = np.float32(1 / 6), np.float32(1 / 2), np.float32(2 / 3)
-    t2, s2 = t * t, s * s
-    return s2 * s * sixth, peak - t2 + half * t2 * t, peak - s2 + half * s2 * s, t2 * t * sixth
-
-
-@subroutine
-def _spline_at(distance: float) -> float:
-    return (max(2 - abs(distance), 0.0) ** 3 - 4 * max(1 - abs(distance), 0.0) ** 3) / 6
-
-
-@compiled
-def _normalise(sums: NDArray[np.complex64], trim: int) -> Image:
-    image = np.empty((sums.shape[0] - 2 * trim, sums.shape[1] - 2 * trim), np.float32)
-    for row in range(image.shape[0]):
-        line = sums[row + trim, trim:]
-        for column in range(image.shape[1]):
-            total = line[column]
-            covered = total.imag >= MIN_COVERAGE
-            image[row, column] = total.real / total.imag if covered else np.float32(np.nan)
-    return image
 
 
 @compiled
