@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import astropy.units as u
@@ -61,12 +61,13 @@ class BandRun:
         if not regions:
             nothing = self.plan.blank(0)
             return Candidates(nothing, nothing, Survey([], [], 0), self.data.area(0.0))
-        overlap = Overlap.mean([region.overlap for region in regions], areas)
+        widths = np.average([region.widths for region in regions], axis=0, weights=areas)
+        overlap = cache(lambda: Overlap.mean([r.overlap for r in regions if r.overlap], areas))
 
         def joined(name: str) -> tuple[NDArray, Survey]:
-            each = [_of_template(regions, name, n, w) for n, w in enumerate(overlap.widths)]
+            each = [_of_template(regions, name, n, w) for n, w in enumerate(widths)]
             rows, surveys = [one[0] for one in each], [one[1] for one in each]
-            return join_templates(rows, [one["point"] for one in rows], surveys, lambda: overlap)
+            return join_templates(rows, [one["point"] for one in rows], surveys, overlap)
 
         peaks, survey = joined("peaks")
         troughs = joined("troughs")[0] if self.plan.maps else peaks[:0]

@@ -28,6 +28,8 @@ from astropeaks.survey.positions import at_pixels, read
 
 # The weights carry the harm of a gap or an edge this many FWHM.
 _REACH = 3.0
+# The sky does not cancel within this many FWHM of an edge, and its peaks there would be fitted.
+_UNCANCELLED = 1.0
 # Peaks under this S/N may be the noise's own, and fitting them again leaves the spectra alone.
 _CLEAR = 5.5
 
@@ -44,6 +46,8 @@ class Combined:
         [band, y, x]: the modes that it was made of.
     weights : Weights
         Those of the bands, with the spectrum that they should leave.
+    learned : dict
+        The fields of a `Model` that the bands have learned, as the weights pass them on.
     """
 
     data: NDArray
@@ -52,13 +56,20 @@ class Combined:
     unit: float
     bands: NDArray
     weights: Weights
+    learned: dict[str, float]
 
 
 class Combination:
-    """Some bands, with their cross-spectra measured where all of them have data."""
+    """Some bands, with their cross-spectra measured where all of them have data.
+
+    Attributes
+    ----------
+    sound : Box
+        The part of a combined image that is worth searching. It holds the core.
+    """
 
     _rests: NDArray  # the padded bands without their bright sources
-    _quiet: NDArray  # and their modes
+    _modes: NDArray | None  # and their modes, once those are needed
 
     def __init__(self, views: Sequence[View], core: Box) -> None:
         self.views, self.gaps = views, np.logical_or.reduce([view.lacking for view in views])
@@ -75,18 +86,32 @@ class Combination:
         unknown = np.ones(self.grid.padded, bool)
         unknown[self.grid.inner] = self.gaps
         if self.mixer.cancels and _is_near(unknown, core, round(_REACH * self.grid.fwhm)):
-            self._rests = most_probable(self.mixer, self._rests, unknown)
-            self._quiet = fft.rfft2(self._rests)
+            self._rests, self._modes = most_probable(self.mixer, self._rests, unknown), None
+        rim = round(_UNCANCELLED * self.grid.fwhm) * self.mixer.cancels
+        rows, columns = (
+            slice(min(rim, own.start), max(side - rim, own.stop))
+            for own, side in zip(core, self.gaps.shape, strict=True)
+        )
+        self.sound = rows, columns
+
+    @property
+    def is_white(self) -> bool:
+        """Whether every band has found its own background white."""
+        return all(view.calibration.filter.spectrum.is_white for view in self.views)
+
+    @property
+    def _quiet(self) -> NDArray:
+        if self._modes is None:
+            self._modes = fft.rfft2(self._rests)
+        return self._modes
 
     def _take_out(self, bright: BrightSources) -> None:
         rests = np.array([view.data for view in self.views])
         bright.add_to(rests, self.grid.profiles, -1.0)
-        self.bright = bright
-        self._rests = self._padded(rests)
-        self._quiet = fft.rfft2(self._rests)
+        self.bright, self._rests, self._modes = bright, self._padded(rests), None
 
     def _padded(self, images: Iterable[NDArray]) -> NDArray:
-        return np.array([self.grid.pad(_filled(image, self.gaps)) for image in images])
+        return self.grid.padded_stack([_filled(image, self.gaps) for image in images])
 
     def _measured(self, modes: NDArray) -> Mixer:
         return Mixer(self.grid, cross_spectra(self.grid, self.views, modes, self.gaps))
@@ -100,7 +125,7 @@ class Combination:
         if not all(view.calibration.model.artefacts for view in self.views):
             return None
         # A background that each band finds white is no sky, so what they share on top is a crowd.
-        if all(view.calibration.filter.spectrum.is_white for view in self.views):
+        if self.is_white:
             return Mixer(self.grid, of_white_noise(self.grid, self.views, self.gaps))
         mixer = self._measured(fft.rfft2(self._padded(view.left for view in self.views)))
         if mixer.cancels:
@@ -122,33 +147,43 @@ class Combination:
             gaps = gaps | self.bright[apart].discs(gaps.shape, self.grid.profiles)
         elif points:  # an extended source would seem off colour in bands of different beams
             apart = self.bright.are_outliers(sed)
-        bands = self._quiet
-        if not apart.all():
+        if apart.all():
+            bands = self._quiet
+        else:
             images = self._rests.copy()
             self.bright[~apart].add_to(images, self.grid.profiles)
             bands = fft.rfft2(images)
-        data = np.ascontiguousarray(self.grid.image(np.sum(weights.modes * bands, axis=0)))
+        data = np.ascontiguousarray(self.grid.image(weights.mix(bands)))
         if not has_holes:
             bright = self.bright[apart]
             draw(data, weights.profile, bright.places, bright.totals @ weights.response)
         data[gaps] = np.nan
-        return Combined(
-            data,
-            self._error(weights.noise_shares),
-            weights.profile,
-            1 / norm,
-            bands,
-            weights,
-        )
+        error, learned = self._error(weights.noise_shares), self._learned(weights.response, sed)
+        return Combined(data, error, weights.profile, 1 / norm, bands, weights, learned)
+
+    def _learned(self, response: NDArray, sed: NDArray) -> dict[str, float]:
+        """Return what holds for a sum of the bands with these weights, and a source of this SED.
+
+        The PSFs may all err the same way, and so their errors add. The photons are independent.
+        """
+        models = [view.calibration.model for view in self.views]
+        errors, skewness = np.transpose([(model.psf_error, model.skewness) for model in models])
+        photons = [m.photon_variance / v.scale for m, v in zip(models, self.views, strict=True)]
+        shares = abs(response * sed)
+        return {
+            "psf_error": float(min(shares @ errors, errors.max())),
+            "photon_variance": float(shares * abs(response) @ photons),
+            "skewness": float((response / np.linalg.norm(response)) ** 3 @ skewness),
+        }
 
     def background(self, combined: Combined) -> NDArray:
         """Return a combined image without the sources that any one band shows."""
-        data = self.grid.image(np.sum(combined.weights.modes * self._quiet, axis=0))
+        data = self.grid.image(combined.weights.mix(self._quiet))
         return np.where(np.isnan(combined.data), np.nan, data)
 
     def spectrum(self, combined: Combined, fwhm: float) -> Spectrum:
         """Return the spectrum of that background, out to the largest scales of the part."""
-        modes = np.sum(combined.weights.modes * self._quiet, axis=0)
+        modes = combined.weights.mix(self._quiet)
         window = window_for(self.views, np.isnan(combined.data))
         return corrected_spectrum(self.grid, modes, window, combined.weights.spectrum, fwhm)
 

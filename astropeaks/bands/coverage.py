@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.bands.views import View
+from astropeaks.numerics.regions import widen
 
 # A band's gap is worth a search without it if it is this many FWHM wide. A smaller one hides no
 # source, and is masked in the combined image.
@@ -26,14 +26,15 @@ class Coverage:
 
 def coverage_regions(views: dict[int, View], wanted: NDArray) -> Iterator[Coverage]:
     """Yield regions that hold each pixel at most once, and between them all `wanted` with data."""
-    if not any(view.lacking.any() for view in views.values()):
-        yield Coverage(list(views), np.ones(wanted.shape, bool))
-        return
     covered = ~np.logical_and.reduce([view.lacking for view in views.values()])
     fwhm = min(view.profile.fwhm for view in views.values())
+    gaps = [_own_gap(view.lacking & covered, fwhm, view.profile.fwhm) for view in views.values()]
+    if not any(gap.any() for gap, _ in gaps):
+        if (wanted & covered).any():
+            yield Coverage(list(views), np.ones(wanted.shape, bool))
+        return
     clear, present = (np.zeros(wanted.shape, np.int64) for _ in range(2))
-    for bit, view in enumerate(views.values()):
-        gap, beside = _own_gap(view.lacking & covered, fwhm, view.profile.fwhm)
+    for bit, (gap, beside) in enumerate(gaps):
         present += ~gap * (1 << bit)
         clear += ~beside * (1 << bit)
     code = np.where(clear > 0, clear, present)
@@ -48,7 +49,6 @@ def _own_gap(lacking: NDArray, least_fwhm: float, fwhm: float) -> tuple[NDArray,
     """Return the wide gaps of a band, without and with their rims."""
     if not lacking.any():
         return lacking, lacking
-    side = 2 * max(round(_LEAST_GAP * least_fwhm / 2), 1) + 1
-    inner = ndimage.minimum_filter(lacking, side)
-    gap, beside = (ndimage.maximum_filter(inner, side + 2 * n) for n in (0, round(_RIM * fwhm)))
-    return gap, beside
+    half = max(round(_LEAST_GAP * least_fwhm / 2), 1)
+    inner = ~widen(~lacking, half)
+    return widen(inner, half), widen(inner, half + round(_RIM * fwhm))

@@ -74,12 +74,7 @@ class ImageBands:
             self.passbands.append(Passband(name, frequency, unit))
             self.peaks.append(1 / (flux * area))
         profile = self.calibrations[0].model.profile
-        self.model = Model(
-            profile,
-            relative_error=True,
-            learning="errors" if points else "nothing",
-            photometry=False,
-        )
+        self.model = Model(profile, relative_error=True, photometry=False)
 
     def radius_of(self, profile: ExtendedProfile) -> float:
         """Return a profile's size in pixels."""

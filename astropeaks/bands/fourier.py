@@ -1,5 +1,6 @@
 """The Fourier modes of a part, and sums over rings of them."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -52,16 +53,14 @@ class Grid:
         """Give each mode the value of its ring."""
         return values.astype(np.float32).take(self.ring)
 
-    def pad(self, image: NDArray) -> NDArray:
-        """Pad an image, fading from one edge's reflection to the other's."""
-        for axis, (side, size) in enumerate(zip(self.shape, self.padded, strict=True)):
-            steps = np.arange(size - side)
-            share = np.sin(np.pi / 2 * (steps + 0.5) / len(steps)).astype(np.float32) ** 2
-            share = share[:, None] if axis == 0 else share
-            after = image.take(np.maximum(side - 1 - steps, 0), axis)
-            before = image.take(np.minimum(steps[::-1], side - 1), axis)
-            image = np.concatenate([image, after + share * (before - after)], axis)
-        return image
+    def padded_stack(self, images: Sequence[NDArray]) -> NDArray:
+        """Stack and pad some images, fading from one edge's reflection to the other's."""
+        stack = np.empty((len(images), *self.padded), np.float32)
+        for padded, image in zip(stack, images, strict=True):
+            padded[self.inner] = image
+            _fade(padded[:, self.inner[1]], self.shape[0])
+            _fade(padded.T, self.shape[1])
+        return stack
 
     def image(self, modes: NDArray) -> NDArray:
         """Return the image that has these modes, without its padding."""
@@ -72,6 +71,14 @@ class Grid:
 def grid_for(shape: tuple[int, ...], profiles: tuple[Profile, ...]) -> Grid:
     """Return a grid, which neighbouring parts share."""
     return Grid(shape, profiles)
+
+
+def _fade(lines: NDArray, side: int) -> None:
+    """Fill the lines that follow the first `side`."""
+    steps = np.arange(len(lines) - side)
+    share = np.sin(np.pi / 2 * (steps[:, None] + 0.5) / len(steps)).astype(np.float32) ** 2
+    after, before = lines[np.maximum(side - 1 - steps, 0)], lines[np.minimum(steps[::-1], side - 1)]
+    lines[side:] = after + share * (before - after)
 
 
 def _stamp(profile: Profile) -> NDArray:

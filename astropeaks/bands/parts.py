@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +25,10 @@ from astropeaks.bands.plan import (
 from astropeaks.bands.single import with_single_bands
 from astropeaks.bands.stamps import stretch_power
 from astropeaks.bands.views import View, view_of
+from astropeaks.detection.tiles import within
 from astropeaks.engine import (
     SEAM_TOLERANCE,
+    Calibration,
     Findings,
     Image,
     Maps,
@@ -116,7 +119,8 @@ class _RegionSearch:
             self.images = replace(self.images, subtracted=self.photometry.subtracted(rows))
         area = float(own.sum(dtype=float))
         minima = self._inside(np.concatenate(troughs), widths)
-        return RegionResult(rows, minima, searched, area, self._overlap(widths))
+        overlap = self._overlap(widths) if plan.n_templates > 1 else None
+        return RegionResult(rows, minima, searched, area, widths, overlap)
 
     def _templates(self) -> Iterator[tuple[int, Combined, Model]]:
         sizes = self.plan.sizes
@@ -127,33 +131,45 @@ class _RegionSearch:
                     fluxes, points=sizes[0] is None, has_holes=sed.min() < 0
                 )
                 for m, size in enumerate(sizes):
-                    model = replace(self.plan.model, profile=source_of(combined.profile, size))
+                    source = source_of(combined.profile, size)
+                    learned: dict[str, Any] = {"profile": source, **combined.learned}
+                    model = replace(self.plan.model, **learned)
                     yield n * len(sizes) + m, combined, model
 
     def _search(
         self, combined: Combined, model: Model, template: int
     ) -> tuple[Findings, PixelPhase]:
         """Find the peaks of a combined image, or measure it at the given places."""
-        plan, part = self.plan, self.part
-        image = Image(combined.data, None, combined.error, part.core)
-        if model.artefacts:
-            calibration = learn(image, model)
-        elif model.profile is combined.profile:
-            quiet = replace(image, data=self.combination.background(combined))
-            calibration = learn_without_fit(quiet, model)
-        else:  # the engine's segments hold too few modes on the scale of an extended source
-            spectrum = self.combination.spectrum(combined, model.profile.fwhm)
-            calibration = learn_without_fit(image, replace(model, spectrum=spectrum))
+        plan, part, box = self.plan, self.part, self.combination.sound
+        corner = np.array([box[1].start, box[0].start])
+        image = Image(combined.data, None, combined.error).cut(box, within(part.core, box))
+        calibration = self._learn(image, combined, model)
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
-            image = replace(image, data=image.data / part.stretch ** np.float32(power))
+            image = replace(image, data=image.data / part.stretch[box] ** np.float32(power))
         maps, keep = plan.maps and template == 0, part.given is not None
         found = search(
             image, calibration.model, plan.floor, calibration=calibration, maps=maps, keep_fit=keep
         )
         if found.measure is not None and part.given is not None:
-            found = replace(found, peaks=found.measure(part.given.places))
+            found = replace(found, peaks=found.measure(part.given.places - corner))
+        for peaks in (found.peaks, found.troughs, found.beaten):
+            peaks["x"] += corner[0]
+            peaks["y"] += corner[1]
         return found, part.phase(None, calibration.filter)
+
+    def _learn(self, image: Image, combined: Combined, model: Model) -> Calibration:
+        is_point = model.profile is combined.profile
+        if model.artefacts and is_point and self.combination.is_white:
+            return learn_without_fit(image, replace(model, spectrum=combined.weights.spectrum))
+        if model.artefacts:
+            return learn(image, model)
+        if is_point:
+            quiet = self.combination.background(combined)[self.combination.sound]
+            return learn_without_fit(replace(image, data=quiet), model)
+        # The engine's segments hold too few modes on the scale of an extended source.
+        spectrum = self.combination.spectrum(combined, model.profile.fwhm)
+        return learn_without_fit(image, replace(model, spectrum=spectrum))
 
     def _rows(
         self, peaks: NDArray, combined: Combined, template: int, phase: PixelPhase

@@ -176,13 +176,16 @@ class RegionResult:
         For each template that the region's bands can see.
     area : float
         The sum of the region's `Part.shares`.
+    widths, overlap
+        The FWHM of each template, and how alike they are if there are several.
     """
 
     peaks: NDArray
     troughs: NDArray
     searched: dict[int, Searched]
     area: float
-    overlap: Overlap
+    widths: NDArray
+    overlap: Overlap | None
 
 
 class PartResult(NamedTuple):

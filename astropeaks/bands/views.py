@@ -28,6 +28,10 @@ _CHANCE_OFFSET = 2.0
 # The engine's peaks are not to be trusted within this many FWHM of a margin's outer edge.
 _RIM = 2.0
 
+# So many pixels give a band's level and its spread to a few per cent of its noise. One row
+# in so many usually has enough.
+_SAMPLED, _ROWS = 4000, 16
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
@@ -165,18 +169,19 @@ def view_of(layer: Layer, *, holes: bool) -> View | None:
     if not found.area or found.maps is None:
         return None
     refused = np.isnan(found.maps.noise)
-    level = np.median(values[~refused][:: 1 + found.area // 1000].astype(float))
-    data = np.where(refused, np.nan, (values - level) / scale).astype(np.float32)
+    sample = _sample(values, refused)
+    data = _in_units(values - np.float64(np.median(sample)), scale)
+    data[refused] = np.nan
     sources, area = _off_rim(found.peaks, image, model.profile.fwhm), model.profile.area
     for name in ("amplitude", "amplitude_err"):
         sources[name] *= sources["area"] / scale
-    residual, noise = (
-        (part / scale * area).astype(np.float32) for part in (found.maps.residual, found.maps.noise)
-    )
+    residual, noise = (_in_units(m, scale / area) for m in (found.maps.residual, found.maps.noise))
+    residual[refused] = 0
     error = None if image.error is None else np.asarray(image.error[:, :])
-    lacking = ~good | _filled(refused & good, values)
-    unit = scale / (layer.peak * area)
-    left, residual = (found.maps.unfiltered / scale).astype(np.float32), np.nan_to_num(residual)
+    # A refused pixel that is not bright stands for missing data, and not for a hit or saturation.
+    low, middle, high = np.percentile(sample, [16, 50, 84])
+    lacking = ~good | (refused & (values <= middle + high - low))
+    left, unit = _in_units(found.maps.unfiltered, scale), scale / (layer.peak * area)
     return View(data, left, lacking, error, sources, residual, noise, found, scale, unit)
 
 
@@ -189,12 +194,13 @@ def _off_rim(peaks: NDArray, image: Image, fwhm: float) -> NDArray:
     return peaks.compress(kept)
 
 
-def _filled(refused: NDArray, values: NDArray) -> NDArray:
-    """Return the refused pixels that stand for missing data, and not for hits or saturation."""
-    if not refused.any():
-        return refused
-    return refused & (values <= np.nanmedian(values[~refused][::17]) + _spread(values[~refused]))
+def _sample(values: NDArray, refused: NDArray) -> NDArray:
+    """Return a few thousand of the values that are not refused, or what there are."""
+    kept = values[::_ROWS][~refused[::_ROWS]]
+    kept = kept if kept.size > _SAMPLED else values[~refused]
+    return kept[:: 1 + kept.size // _SAMPLED | 1].astype(float)
 
 
-def _spread(values: NDArray) -> float:
-    return float(np.subtract(*np.nanpercentile(values[::17], [84, 16])))
+def _in_units(image: NDArray, unit: float) -> NDArray:
+    """Return an image over a unit, in single precision however large or small that unit is."""
+    return np.multiply(image, 1 / np.float64(unit), out=np.empty(image.shape, np.float32))

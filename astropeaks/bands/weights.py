@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from astropeaks.bands.fourier import Grid
 from astropeaks.filters.profiles import ImageProfile, Profile
 from astropeaks.filters.spectra import Spectrum
+from astropeaks.numerics.jit import compiled
 
 # T is the PSF of a plain weighted sum of the bands, in which the noise falls towards small scales,
 # as the engine expects. Its shares are whole numbers of this step, so that parts reuse their T.
@@ -24,6 +25,8 @@ _SHARE_STEP = 0.125
 _UNINFORMED = 1e-5
 # Bands cancel if the others can take all but one part in so many of a band's power.
 _SHARED = 2.0
+# A background is taken to be white, which is far quicker to fit, if that costs this share of S/N.
+_WHITE_LOSS = 0.005
 # T is tabulated with at least this many samples to a FWHM.
 _SAMPLES_PER_FWHM = 6.0
 
@@ -78,32 +81,29 @@ class Mixer:
     def weights(self, sed: NDArray) -> "Weights":
         """Return the weights that give a source with these sums in the bands a sum of 1."""
         grid, shares = self.grid, self._shares(sed)
-        source = grid.beams * sed.astype(np.float32)[:, None, None]
-        best = self.solve(source).conj()
-        information = np.sum((best * source).real, axis=0)
-        shape = np.tensordot(shares.astype(np.float32), grid.beams, 1)
-        least, blind = np.float32(_UNINFORMED) * information.max(), self.inverse @ sed
-        plain = np.array([grid.spread(band) for band in blind.T / (blind @ sed)])
-        modes = (shape * best + least * plain) * (1 / (information + least))
+        information = self.overlap(sed, sed) / np.maximum(grid.ring_modes, 1)
+        least, blind = _UNINFORMED * float(information.max()), self.inverse @ sed
+        plain = least * blind / (blind @ sed)[:, None]
+        modes = np.empty_like(grid.beams)
+        _weigh(grid.beams, grid.ring, self.inverse * sed, sed, shares, plain, least, modes)
         response = self.information() @ sed
         profile = _blend(grid.profiles, tuple(shares.tolist()))
-        spectrum = self._spectrum(sed, shares, float(least))
+        spectrum = self._spectrum(sed, shares, plain, least)
         return Weights(
             modes, profile, spectrum, response / (response @ sed), self._noise_shares(sed)
         )
 
-    def _spectrum(self, sed: NDArray, shares: NDArray, least: float) -> Spectrum:
+    def _spectrum(self, sed: NDArray, shares: NDArray, plain: NDArray, least: float) -> Spectrum:
         """Return the power of the combined image, by working out its weights for each ring."""
         grid, used = self.grid, self.grid.ring_modes > 0
-        best, blind = (
-            np.einsum("rij,rj->ri", self.inverse, grid.ring_beams * sed),
-            self.inverse @ sed,
-        )
-        weights = (grid.ring_beams @ shares)[:, None] * best + least * blind / (blind @ sed)[
-            :, None
-        ]
+        best = np.einsum("rij,rj->ri", self.inverse, grid.ring_beams * sed)
+        weights = (grid.ring_beams @ shares)[:, None] * best + plain
         weights /= np.sum(best * grid.ring_beams * sed, axis=1, keepdims=True) + least
         power = np.einsum("ri,rij,rj->r", weights, self.covariance, weights)
+        signal = grid.ring_modes[used] * (grid.ring_beams[used] @ shares) ** 2
+        mean, inverse = (np.average(power[used] ** n, weights=signal) for n in (1, -1))
+        if (mean * inverse) ** -0.5 > 1 - _WHITE_LOSS:
+            return Spectrum.white(float(mean))
         return Spectrum(grid.ring_q[used], power[used])
 
     def _shares(self, sed: NDArray) -> NDArray:
@@ -142,6 +142,43 @@ class Weights:
     spectrum: Spectrum
     response: NDArray
     noise_shares: NDArray
+
+    def mix(self, bands: NDArray) -> NDArray:
+        """Return the modes of the combination, given those of the bands."""
+        total = self.modes[0] * bands[0]
+        for factor, band in zip(self.modes[1:], bands[1:], strict=True):
+            total += factor * band
+        return total
+
+
+@compiled
+def _weigh(
+    beams: NDArray,
+    ring: NDArray,
+    factors: NDArray,
+    sed: NDArray,
+    shares: NDArray,
+    plain: NDArray,
+    least: float,
+    modes: NDArray,
+) -> None:
+    """Fill `modes` with (T s†C⁻¹ + `plain`) / (s†C⁻¹s + `least`). `factors` is C⁻¹ times `sed`."""
+    count, rows, columns = beams.shape
+    best = np.empty(count, np.complex128)
+    for y in range(rows):
+        for x in range(columns):
+            r, information, shape = np.uint64(ring[y, x]), least, 0j
+            for i in range(count):
+                real = imag = 0.0
+                for j in range(count):
+                    real += factors[r, i, j] * beams[j, y, x].real
+                    imag -= factors[r, i, j] * beams[j, y, x].imag
+                best[i], beam = complex(real, imag), beams[i, y, x]
+                information += sed[i] * (real * beam.real - imag * beam.imag)
+                shape += complex(shares[i] * beam.real, shares[i] * beam.imag)
+            for i in range(count):
+                weight = shape * best[i] + plain[r, i]
+                modes[i, y, x] = complex(weight.real / information, weight.imag / information)
 
 
 @lru_cache(maxsize=32)

@@ -189,7 +189,8 @@ def _fit_dipole(task: Task, values: NDArray) -> Dipole:
     sample, terms = values[places[kept]], np.insert(vectors[kept], 0, 1.0, axis=1)
     used = np.ones(sample.size, bool)
     for _ in range(3):
-        fit = np.linalg.lstsq(terms[used], sample[used])[0]
+        weighted = terms.T * used
+        fit = np.linalg.lstsq(weighted @ terms, weighted @ sample)[0]
         misfit = abs(sample - terms @ fit)
         used = misfit <= _DIPOLE_CLIP * np.median(misfit)
     return tuple(fit.tolist())

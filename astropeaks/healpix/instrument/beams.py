@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -162,12 +163,12 @@ class Shape:
         with np.errstate(all="ignore"):
             return bool(self.at(0.0) > 0 and self.fwhm > _LEAST_WIDTH / self.wavenumbers[-1])
 
-    @property
+    @cached_property
     def solid_angle(self) -> float:
         """The flux over the peak, in steradians."""
         return 1 / float(self.at(0.0))
 
-    @property
+    @cached_property
     def fwhm(self) -> float:
         """The full width at half maximum, in radians."""
         radius = np.linspace(0, math.sqrt(self.solid_angle), 65)
