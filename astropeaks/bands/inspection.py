@@ -82,6 +82,11 @@ class BandImageInspection(BandInspection, Inspection):
         self._keep(replace(data.observations[0], wcs=data.wcs), search, run.prior)
         self._model = data.calibrations[0].model
 
+    @property
+    def area(self) -> float:
+        """The number of pixels searched."""
+        return float(self._bands.found.area)
+
     def _subtracted(self, band: int) -> NDArray:
         return self._images.subtracted(self._bands.parts, band)
 

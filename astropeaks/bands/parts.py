@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.bands.combination import Combination, Combined
 from astropeaks.bands.covariance import SameData
@@ -38,6 +37,7 @@ from astropeaks.engine import (
     search,
 )
 from astropeaks.healpix.measures.phase import PixelPhase, with_phase
+from astropeaks.numerics.regions import widen
 from astropeaks.survey.positions import at_pixels, places_of
 from astropeaks.survey.templates import Overlap
 
@@ -70,6 +70,11 @@ def _overlaid(under: Images | None, over: Images | None, pixels: NDArray) -> Ima
     return Images(maps, over.calibration, np.r_[under.beaten, over.beaten], subtracted)
 
 
+def _tolerance(fwhm: float) -> int:
+    """Return how many pixels beyond its border a region reports peaks."""
+    return int(np.ceil(SEAM_TOLERANCE * fwhm))
+
+
 class _RegionSearch:
     """The search of one region, in the bands that cover it."""
 
@@ -95,8 +100,11 @@ class _RegionSearch:
         widths = np.full(plan.n_templates, np.nan)
         for template, combined, model in self._templates() if own.any() else ():
             good = np.isfinite(combined.data)
-            if not (count := np.count_nonzero(good & (own > 0))):
+            if not np.any(good & (own > 0)):
                 continue
+            # Each region has a noise of its own, so its peaks beside the border are further trials.
+            ground = widen(self.region.pixels, _tolerance(model.profile.fwhm))
+            count = np.count_nonzero(good & ground & (part.shares > 0))
             found, phase = self._search(combined, model, template)
             # The engine may set aside more pixels than were masked.
             pixels, known = (
@@ -195,17 +203,11 @@ class _RegionSearch:
         That is ∞ well inside, and 0 and -1 on either side of its border.
         """
         rows["n_bands"], rows["depth"] = len(self.views), np.inf
-        inside = self.region.pixels.view(np.uint8)
+        inside = self.region.pixels
         for template in () if inside.all() else np.unique(rows["template"]):
-            own, side = (
-                rows["template"] == template,
-                2 * int(np.ceil(SEAM_TOLERANCE * widths[template])) + 1,
-            )
-            wide, deep = (
-                ndimage.maximum_filter(inside, side),
-                ndimage.minimum_filter(inside, 3 * side),
-            )
-            levels = at_pixels(wide + inside + deep, places_of(rows[own]))
+            own, reach = rows["template"] == template, _tolerance(widths[template])
+            zones = widen(inside, reach), inside, ~widen(~inside, 3 * reach + 1)
+            levels = sum(at_pixels(zone.view(np.uint8), places_of(rows[own])) for zone in zones)
             rows["depth"][own] = np.array([-np.inf, -1, 0, np.inf])[levels]
         return rows.compress(rows["depth"] > -np.inf)
 

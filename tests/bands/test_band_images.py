@@ -67,6 +67,14 @@ def test_false_rows_are_as_many_as_asked(options):
     assert abs(len(table) - 150) < 0.1 * 150 + 2.5 * np.sqrt(150)
 
 
+def test_the_borders_of_narrow_gaps_add_no_false_rows():
+    data = noise(3, 1000, 3)
+    data[0] /= 10  # so that the noise in its gaps has nothing to do with that beside them
+    data[0, :, np.arange(1000) % 20 < 6] = np.nan
+    table = MultiBandFinder(n_spurious=600)(bands(data))
+    assert abs(len(table) - 600) < 0.05 * 600 + 2.5 * np.sqrt(600)
+
+
 def test_what_one_band_lacks_is_searched_in_the_others():
     data = images([60, 60, 60])
     data[0, :, :150] = np.nan
