@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from astropeaks.healpix.geometry.pixels import healpy, pixel_at, pixel_vectors
 from astropeaks.healpix.geometry.plane import Floats, compass
@@ -92,12 +93,12 @@ def without_sources(
     in the map's own pixels, since a twentieth of a pixel in its position would leave a dipole.
     """
     values, known = sky.copied(), np.isfinite(fluxes)
-    draw_sources(values, sky, instrument, centres[known], -fluxes[known])
+    centres, fluxes, errors = centres[known], fluxes[known], errors[known]
+    draw_sources(values, sky, instrument, centres, -fluxes)
     profile, beam = _tabulated(instrument.recorded), _tabulated(instrument.beam.shape)
     fwhm, size = instrument.recorded.fwhm, pixel_size(sky.nside)
     reach = max(_FITTED_FWHM * fwhm, _FITTED_PIXELS * size)
-    bright = np.flatnonzero(abs(fluxes) > _LEAST_REFITTED * errors)
-    for n in bright[np.argsort(-abs(fluxes[bright]))]:
+    for n in _refitted(centres, fluxes, errors, reach):
         centre, flux = centres[n : n + 1], fluxes[n : n + 1]
         pixels = np.sort(healpy().query_disc(sky.nside, centre[0], reach, nest=sky.nest))
         x, y = compass(centre[0]) @ pixel_vectors(sky.nside, pixels, sky.nest).T / fwhm
@@ -109,7 +110,7 @@ def without_sources(
             continue
         shapes = source * np.array([np.ones(x.size), x, y, x * x + y * y, x * x - y * y, x * y])
         if _is_narrow(instrument, sky.nside):
-            _recentre(values, sky, instrument, fit, centre, flux, errors[n])
+            _recentre(values, sky, instrument, fit, centre, flux)
         elif instrument.pixel_window and fwhm < _SHAPED_PIXELS * size:
             shapes = np.vstack(
                 [shapes, _true_average(sky, beam, centre[0], pixels, reach) - source]
@@ -118,23 +119,30 @@ def without_sources(
     return values
 
 
+def _refitted(centres: Floats, fluxes: Floats, errors: Floats, reach: float) -> NDArray:
+    """Return the bright sources and their neighbours, brightest first.
+
+    A neighbour's flux has taken up some of the bright source's misfit, or is nothing else.
+    """
+    bright = abs(fluxes) > _LEAST_REFITTED * errors
+    order = np.argsort(-abs(fluxes))
+    return order[cKDTree(centres[bright]).query(centres[order])[0] < 2 * reach]
+
+
 def _recentre(
-    values: NDArray,
-    sky: Sky,
-    instrument: Instrument,
-    fit: "_Stamp",
-    centre: Floats,
-    flux: Floats,
-    error: float,
+    values: NDArray, sky: Sky, instrument: Instrument, fit: "_Stamp", centre: Floats, flux: Floats
 ) -> None:
-    """Move a subtracted source to its best place, which coarse pixels make a nonlinear problem."""
+    """Move a subtracted source to its best place, which coarse pixels make a nonlinear problem.
+
+    The catalogue has only guessed at the source's place in its pixel, so every change counts.
+    """
     step = _STEP * _spiral(instrument)[2]
     for _ in range(_MOVES):
         axes = compass(centre[0])
         here, east, north = (
             _shares(sky, instrument, c, fit.pixels) for c in (centre[0], *(centre + step * axes))
         )
-        change = fit.significant(values, np.array([here, east - here, north - here]), error)
+        change = fit.significant(values, np.array([here, east - here, north - here]), 0.0)
         move = np.clip(change[1:] / flux, -3, 3) * step @ axes
         centre, before, flux = centre + move, flux * here, flux + change[0]
         values[fit.pixels] += before - flux * _shares(sky, instrument, centre[0], fit.pixels)

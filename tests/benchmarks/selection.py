@@ -35,11 +35,7 @@ def simulated(seeds=(1, 2, 3)):
 
 def subtracted():
     for channel in (30, 70):
-        empty = simulate_sky(channel, nside=256, n_sources=0, rng=1)
-        told, places = {"beam": empty.beam, "frequency": empty.frequency}, skies.spiral(600)[:35]
-        sky = add_sources_to_map(empty.map, places, 20 * u.Jy, **told)
-        inspection = HealpixFinder(**told).inspect(sky, galactic_cut=58 * u.deg)
-        left = trials.left_of_peaks(inspection.subtracted, sky, empty.map, places, 1 * u.deg)
+        left = trials.coarse_sources(channel, 35, 58)
         row(
             f"20 Jy at {channel} GHz, nside 256: left",
             f"{np.median(left):.1%}",
@@ -51,13 +47,16 @@ def wmap():
     folder, finder = data_folder().parent, HealpixFinder(**trials.K_BAND)
     sky = trials.wmap_k(folder)
     inspection = finder.inspect(sky)
-    places = trials.BRIGHT_SOURCES.items()
-    row("Left of peaks", *(f"{k} {trials.left_on_wmap(inspection, v):.1%}" for k, v in places))
+    for name, place in trials.BRIGHT_SOURCES.items():
+        left, beside = trials.left_on_wmap(inspection, place)
+        spread = listed(np.percentile(beside, [0, 50, 100]))
+        row(f"Left of {name}", f"{left:.3f}", f"the sky alone, least, median and most: {spread}")
     found = trials.found_beside_plane(sky, 3)
     row("Found at three times the limit, 3° to 5° from the plane", f"{found.sum()} of {found.size}")
     for cut in (15, 30):
-        ratio = trials.counts_over_wmap(finder.inspect(sky, galactic_cut=cut * u.deg), folder, cut)
-        row(f"Counts over WMAP's, 1.1 to 2.5 Jy, beyond {cut}°", f"{ratio:.3f}")
+        ratios = trials.counts_over_wmap(finder.inspect(sky, galactic_cut=cut * u.deg), folder, cut)
+        label = f"Counts over WMAP's, 1.1 to 2.5 Jy, beyond {cut}°; with its errors; those in Jy"
+        row(label, listed(ratios))
 
 
 def coarse():

@@ -35,6 +35,13 @@ def test_subtracting_leaves_the_background(bright):
     np.testing.assert_array_equal(inspection.subtracted[-5000:-10], sky[-5000:-10])
 
 
+def test_subtracting_finds_a_narrow_source_s_place_in_its_pixel():
+    left = trials.coarse_sources(70, 35, 58)
+    # At an S/N of 100, each flux and position is known to about 1% of the peak.
+    assert np.median(left) < 0.016
+    assert left.max() < 0.045
+
+
 def test_a_mask_grows_with_the_measured_size(bright):
     sky, background, inspection = bright
     mask = source_mask(inspection.catalog())
@@ -114,3 +121,10 @@ def test_the_selection_function_of_a_simulated_sky():
 @pytest.mark.slow
 def test_the_limit_is_true_beside_wmap_s_plane(real_data):
     assert trials.found_beside_plane(trials.wmap_k(real_data), 2).mean() >= 0.9
+
+
+@pytest.mark.slow
+def test_the_counts_are_wmap_s_once_they_have_its_errors(real_data):
+    sky = trials.wmap_k(real_data)
+    inspection = HealpixFinder(**trials.K_BAND).inspect(sky, galactic_cut=15 * u.deg)
+    assert trials.counts_over_wmap(inspection, real_data, 15)[1] == pytest.approx(1, abs=0.1)

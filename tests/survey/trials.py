@@ -70,14 +70,32 @@ def left_of_peaks(subtracted, sky, background, places, radius):
     return np.array([abs(left[disc]).max() / light[disc].max() for disc in discs])
 
 
+def above_plane(values, position):
+    """A RING map within 1.2° of a position, less a plane that is fitted to the ring out to 2°."""
+    nside, centre = hp.npix2nside(values.size), position.galactic.cartesian.xyz.value
+    pixels = hp.query_disc(nside, centre, np.radians(2))
+    vectors = np.transpose(hp.pix2vec(nside, pixels))
+    inner = vectors @ centre > np.cos(np.radians(1.2))
+    plane = vectors @ np.linalg.lstsq(vectors[~inner], values[pixels[~inner]])[0]
+    return (values[pixels] - plane)[inner]
+
+
 def left_on_wmap(inspection, position):
-    """The same on a real map, whose background is a plane fitted to a ring."""
-    centre = position.galactic.cartesian.xyz.value
-    pixels = hp.query_disc(inspection.nside, centre, np.radians(2), nest=inspection.nest)
-    vectors = np.transpose(hp.pix2vec(inspection.nside, pixels, nest=inspection.nest))
-    inner, left = vectors @ centre > np.cos(np.radians(1.2)), inspection.subtracted[pixels]
-    plane = vectors @ np.linalg.lstsq(vectors[~inner], left[~inner])[0]
-    return abs(left - plane)[inner].max() / (inspection.data[pixels] - plane).max()
+    """What is left of a real peak, with the sky under it; and the same of the sky beside it."""
+    place, steps = position.galactic, np.r_[0, 4:17:2, -4:-17:-2]
+    places = skies.galactic(place.l.deg + steps / np.cos(place.b.rad), 0 * steps + place.b.deg)
+    left = np.array([abs(above_plane(inspection.subtracted, one)).max() for one in places])
+    left /= above_plane(inspection.data, position).max()
+    return left[0], left[1:]
+
+
+def coarse_sources(channel, count, latitude):
+    """What is left of the peaks of sources of 20 Jy, in a Planck channel at nside 256."""
+    empty = simulate_sky(channel, nside=256, n_sources=0, rng=1)
+    told, places = {"beam": empty.beam, "frequency": empty.frequency}, skies.spiral(600)[:count]
+    sky = add_sources_to_map(empty.map, places, 20 * u.Jy, **told)
+    inspection = HealpixFinder(**told).inspect(sky, galactic_cut=latitude * u.deg)
+    return left_of_peaks(inspection.subtracted, sky, empty.map, places, 1 * u.deg)
 
 
 def found_beside_plane(sky, searches, mask=None, seed=0):
@@ -94,14 +112,38 @@ def found_beside_plane(sky, searches, mask=None, seed=0):
     return np.array(found)
 
 
+def errors_of_plain_fit(inspection, latitude, count=3000):
+    """The errors in Jy, at random places, of a beam and a plane fitted to the unfiltered map.
+
+    WMAP's catalogue is made so. Within 1.2° this fit gives its fluxes to 0.07 Jy.
+    """
+    places, errors = at_random(count, np.random.default_rng(0)), []
+    fwhm = inspection.catalog().meta["recorded_fwhm_arcmin"] * u.arcmin.to(u.rad)
+    for centre in places[abs(places.b.deg) > latitude + 2].cartesian.xyz.value.T:
+        pixels = hp.query_disc(inspection.nside, centre, np.radians(1.2))
+        vectors = np.transpose(hp.pix2vec(inspection.nside, pixels))
+        beam = 0.5 ** (4 * np.sum((vectors - centre) ** 2, axis=1) / fwhm**2) / (1.1331 * fwhm**2)
+        errors.append(np.linalg.lstsq(np.c_[beam, vectors], inspection.subtracted[pixels])[0][0])
+    per_mk = u.mK.to(u.Jy / u.sr, 1, u.thermodynamic_temperature(K_BAND["frequency"]))
+    return per_mk * np.array(errors)
+
+
 def counts_over_wmap(inspection, folder, latitude):
-    """From 1.1 to 2.5 Jy beyond a latitude: our counts over those of WMAP's catalogue."""
+    """From 1.1 to 2.5 Jy beyond a latitude: our counts over those of WMAP's catalogue.
+
+    The second ratio is for our counts once they are scattered by the errors of WMAP's fluxes.
+    """
     lat, flux = np.loadtxt(
         folder / "sky/wmap9_sources.csv", delimiter=",", skiprows=1, usecols=(1, 2)
     ).T
     rows = np.sum((abs(lat) > latitude) & (flux >= 1.1) & (flux < 2.5))
-    theirs = rows / (1.4 * u.Jy * 4 * np.pi * (1 - np.sin(np.radians(latitude))) * u.sr)
-    return float(inspection.number_counts([1.1, 2.5] * u.Jy)["dn_ds"][0] / theirs)
+    theirs = rows / (4 * np.pi * (1 - np.sin(np.radians(latitude))))
+    ours = 1.4 * inspection.number_counts([1.1, 2.5] * u.Jy)["dn_ds"].value[0]
+    edges, errors = np.arange(0.6, 4, 0.05), errors_of_plain_fit(inspection, latitude)
+    seen = edges[:-1, None] + 0.025 + errors - errors.mean()
+    share = np.mean((seen >= 1.1) & (seen < 2.5), axis=1)
+    scattered = 0.05 * inspection.number_counts(edges * u.Jy)["dn_ds"].value @ share
+    return ours / theirs, scattered / theirs, errors.std()
 
 
 def coarse_sky(nside, pixels_per_beam, knee, seed):
