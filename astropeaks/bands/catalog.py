@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import astropy.units as u
@@ -62,7 +62,7 @@ class BandRun:
             nothing = self.plan.blank(0)
             return Candidates(nothing, nothing, Survey([], [], 0), self.data.area(0.0))
         widths = np.average([region.widths for region in regions], axis=0, weights=areas)
-        overlap = cache(lambda: Overlap.mean([r.overlap for r in regions if r.overlap], areas))
+        overlap = cache(partial(_mean_overlap, regions))
 
         def joined(name: str) -> tuple[NDArray, Survey]:
             each = [_of_template(regions, name, n, w) for n, w in enumerate(widths)]
@@ -112,6 +112,15 @@ class BandRun:
         table = QTable(first | places | measured | templates | later | last, copy=False)
         describe_columns(table, _descriptions(bands))
         return table
+
+
+def _mean_overlap(regions: Sequence[RegionResult]) -> Overlap:
+    """Average over the background's peaks, of which a region of sharper bands has far more."""
+    peaks = [
+        sum(Survey([one.statistics], [one.pixels], 0).n_peaks for one in region.searched.values())
+        for region in regions
+    ]
+    return Overlap.mean([region.overlap for region in regions if region.overlap], peaks)
 
 
 def _of_template(
