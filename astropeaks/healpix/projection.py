@@ -36,6 +36,8 @@ _SMOOTH, _SMOOTHNESS_SAMPLES = 2.7, 4000
 _KEPT_MARGIN = 1.5
 # The plane is loud if it bends this many times as much as the cell, and ends by this latitude.
 _LOUD, _WIDEST_PLANE = 2.0, math.radians(15)
+# So many pixels of a patch, in evenly spaced columns, are enough to tell.
+_BEND_SAMPLES = 50_000
 
 Box = tuple[slice, slice]
 
@@ -109,10 +111,10 @@ def hide_plane(data: NDArray, footprint: NDArray[np.bool_], task: Task) -> None:
     if nearest <= task.galactic_cut or nearest > _WIDEST_PLANE:
         return
     towards = np.sign(cell.lat) * task.plane.heights() < math.sin(nearest)
-    bend = np.full(data.shape, np.nan, data.dtype)
-    lag = round(task.layout.model.profile.fwhm)
-    bend[lag:-lag] = abs(data[: -2 * lag] + data[2 * lag :] - 2 * data[lag:-lag])
-    outer, inner = (bend[part & ~np.isnan(bend)] for part in (towards, footprint))
+    lag, step = round(task.layout.model.profile.fwhm), 1 + data.size // _BEND_SAMPLES
+    some = np.s_[lag:-lag, ::step]
+    bend = abs(data[: -2 * lag, ::step] + data[2 * lag :, ::step] - 2 * data[some])
+    outer, inner = (bend[part[some] & ~np.isnan(bend)] for part in (towards, footprint))
     if outer.size and inner.size and np.quantile(outer, 0.9) > _LOUD * np.quantile(inner, 0.9):
         data[towards] = np.nan
 

@@ -1,6 +1,7 @@
 """A grid of pixels on a plane that touches the sphere: the gnomonic projection."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -88,9 +89,8 @@ class Plane:
         return np.minimum(secant, secant[footprint].max() ** _BEYOND)
 
     def secants(self, box: tuple[slice, slice] = (slice(None), slice(None))) -> NDArray[np.float32]:
-        """`secant` of every pixel in a box."""
-        across, up = self.grid()
-        return np.sqrt(1 + up[box[0]] ** 2 + across[box[1]] ** 2)
+        """`secant` of every pixel in a box, which must not be written to."""
+        return _secants(self.step, self.shape)[box]
 
     def heights(self) -> NDArray[np.float32]:
         """The sine of every pixel's latitude."""
@@ -102,3 +102,12 @@ class Plane:
         """The `tangents` of all pixels, as a row and a column."""
         across, up = self.tangents(np.arange(self.shape[1]), np.arange(self.shape[0])[:, None])
         return across.astype(np.float32), up.astype(np.float32)
+
+
+@lru_cache(maxsize=2)
+def _secants(step: float, shape: tuple[int, int]) -> NDArray[np.float32]:
+    """The secants of a grid, which all the cells of one latitude share."""
+    across, up = Plane(np.eye(3), step, shape).grid()
+    secants = np.sqrt(1 + up**2 + across**2)
+    secants.flags.writeable = False
+    return secants
