@@ -22,6 +22,7 @@ from astropeaks.healpix.mosaic import mosaic, threshold_noise
 from astropeaks.healpix.patches import Patch
 from astropeaks.healpix.search import SkySearch
 from astropeaks.survey.inspection import BaseInspection
+from astropeaks.survey.templates import axial_transform
 from astropeaks.theory.statistics import PeakStatistics
 
 # Where the resampling passes less of the map than this, it cannot be undone for a spectrum.
@@ -170,8 +171,7 @@ class SkyInspection(BaseInspection):
         ell = ell[np.minimum.accumulate(layout.gridder.transfer(ell)) > _LEAST_TRANSFER]
         resampling = layout.gridder.transfer(ell)
         power = filter_.spectrum(ell * step) / resampling**2
-        row = filter_.kernel.sum(axis=0)
-        response = np.cos(np.outer(ell * step, np.arange(row.size) - row.size // 2)) @ row
+        response = axial_transform(filter_.kernel, np.minimum(ell * step, np.pi))
         return PatchFilter(
             to_coordinates(patch.plane.axes[2] @ rotation(self.frame, "galactic"), self.frame),
             (step * u.rad).to(u.arcmin),

@@ -72,9 +72,9 @@ class Overlap:
         for found, step in searches:
             profile = found[0].model.profile
             offsets = np.arange(-np.ceil(profile.reach), np.ceil(profile.reach) + 1)
-            kernels = [_slice(one.filter.kernel, q * step) for one in found]
+            kernels = [axial_transform(one.filter.kernel, q * step) for one in found]
             filters.append(np.mean(kernels, axis=0))
-            sources.append(_slice(profile.on_grid(offsets, offsets), q * step))
+            sources.append(axial_transform(profile.on_grid(offsets, offsets), q * step))
         # A matched filter is its source over the spectrum, so the spectrum drops out of this.
         response = np.array(filters)[:, None] * np.array(sources)
         cross = np.sqrt(np.abs(response * response.transpose(1, 0, 2))) * np.sign(response)
@@ -108,13 +108,13 @@ class Overlap:
         return shares
 
 
-def _slice(image: NDArray, q: NDArray) -> NDArray:
+def axial_transform(image: NDArray, q: NDArray) -> NDArray:
     """Return the transform of a centred image along its axes, and 0 beyond their Nyquist limit."""
     along = sum(
         np.cos(np.outer(q, np.arange(len(line)) - len(line) // 2)) @ line
         for line in (image.sum(axis=0), image.sum(axis=1))
     )
-    return np.where(q < np.pi, along / 2, 0.0)
+    return np.where(q <= np.pi, along / 2, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

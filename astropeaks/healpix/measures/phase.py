@@ -15,6 +15,7 @@ from astropeaks.healpix.geometry.plane import Floats, Plane
 from astropeaks.healpix.geometry.rings import pixel_size
 from astropeaks.healpix.layout import Layout
 from astropeaks.numerics.shrinkage import ramp
+from astropeaks.survey.templates import axial_transform
 
 # The shortest vectors of the reciprocal lattice, in terms of its basis, without their opposites.
 _ORDERS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
@@ -107,8 +108,8 @@ def _reciprocal_lengths(nside: int, plane: Plane) -> Floats:
 
 def _overlaps(layout: Layout, filter_: Filter, lengths: Floats) -> Floats:
     """Return, for each |G|, half the swing of the variance, the response and the position."""
-    q, line = np.linspace(0, np.pi, 128), filter_.kernel.sum(axis=0)
-    kernel = np.cos(np.outer(q, np.arange(line.size) - line.size // 2)) @ line
+    q = np.linspace(0, np.pi, 128)
+    kernel = axial_transform(filter_.kernel, q)
     whitened = kernel * np.sqrt(filter_.spectrum(np.maximum(q, q[1])) / filter_.spectrum(q[1]))
     on_map = kernel * layout.gridder.transfer(q / layout.step)
     x = (np.arange(_MODES) + 0.5) / _MODES * 2 * np.pi - np.pi
