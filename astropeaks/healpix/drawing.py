@@ -98,7 +98,7 @@ def without_sources(
     profile, beam = _tabulated(instrument.recorded), _tabulated(instrument.beam.shape)
     fwhm, size = instrument.recorded.fwhm, pixel_size(sky.nside)
     reach = max(_FITTED_FWHM * fwhm, _FITTED_PIXELS * size)
-    for n in _refitted(centres, fluxes, errors, reach):
+    for n in _refitted(centres, fluxes, errors, reach).tolist():
         centre, flux = centres[n : n + 1], fluxes[n : n + 1]
         pixels = np.sort(healpy().query_disc(sky.nside, centre[0], reach, nest=sky.nest))
         x, y = compass(centre[0]) @ pixel_vectors(sky.nside, pixels, sky.nest).T / fwhm

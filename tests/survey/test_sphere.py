@@ -35,6 +35,7 @@ def test_subtracting_leaves_the_background(bright):
     np.testing.assert_array_equal(inspection.subtracted[-5000:-10], sky[-5000:-10])
 
 
+@pytest.mark.filterwarnings("ignore:The beam .* is narrower")
 def test_subtracting_finds_a_narrow_source_s_place_in_its_pixel():
     left = trials.coarse_sources(70, 35, 58)
     # At an S/N of 100, each flux and position is known to about 1% of the peak.
