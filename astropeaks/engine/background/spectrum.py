@@ -1,5 +1,6 @@
 """Measure the background's power spectrum from overlapping segments of an image."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -37,6 +38,9 @@ _DRAFT_LOSS = 0.25
 # A background is stars on white noise if, without them, it costs under the first share as white.
 _STARRY_LOSS = (0.08, 0.2)
 
+# What the fit leaves of a crowd has the spectrum of one star to within this factor.
+_OVERSHOOT = 1.3
+
 # The small scales are white if their power falls by less than this factor.
 _FLAT = 1.2
 
@@ -64,12 +68,13 @@ def measure_spectrum(
     `draft` is of an image that still holds many brighter ones.
     """
     profile = model.profile
-    room = min(min(image.shape) for image in images) // 2
-    widest = min(max(_SEGMENT_FWHM * profile.fwhm, 32), room)
+    # A long strip has room for enough segments of its own width.
+    side, area = min(min(image.shape) for image in images), min(image.size for image in images)
+    widest = min(max(_SEGMENT_FWHM * profile.fwhm, 32), math.isqrt(area) // 2, 0.85 * side)
     # Narrower segments may still find room between the gaps.
     for width in (widest, widest / 1.5, widest / 2.2):
         size = int(fft.next_fast_len(int(width) or 1, True))
-        if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= 2 * room:
+        if not max(_LEAST_SEGMENT_FWHM * profile.fwhm, 16) <= size <= side:
             return None
         segments, share, weights = _segments(images, bad, size)
         if len(segments) >= 4:
@@ -90,6 +95,10 @@ def measure_spectrum(
     fine = np.average(power, weights=modes * (q > np.pi / 2))
 
     star = _ring_power(profile, size) if stars else 0.0
+    if stars:
+        # Stars cannot have much more power than the image has where their own is strongest.
+        band = modes * source * (1 - source)
+        stars = min(stars, _OVERSHOOT * max(band @ (power - fine), 0) / (band @ star))
 
     def without(stars: float) -> tuple[Spectrum, float]:
         left = np.maximum(np.minimum(power, fine), power - stars * star)
