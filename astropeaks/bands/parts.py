@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from astropeaks.bands.combination import Combination, Combined
 from astropeaks.bands.covariance import SameData
@@ -24,8 +24,10 @@ from astropeaks.bands.plan import (
 from astropeaks.bands.single import with_single_bands
 from astropeaks.bands.stamps import stretch_power
 from astropeaks.bands.views import View, view_of
+from astropeaks.detection.tiles import within
 from astropeaks.engine import (
     SEAM_TOLERANCE,
+    Calibration,
     Findings,
     Image,
     Maps,
@@ -35,6 +37,7 @@ from astropeaks.engine import (
     search,
 )
 from astropeaks.healpix.measures.phase import PixelPhase, with_phase
+from astropeaks.numerics.regions import widen
 from astropeaks.survey.positions import at_pixels, places_of
 from astropeaks.survey.templates import Overlap
 
@@ -67,6 +70,11 @@ def _overlaid(under: Images | None, over: Images | None, pixels: NDArray) -> Ima
     return Images(maps, over.calibration, np.r_[under.beaten, over.beaten], subtracted)
 
 
+def _tolerance(fwhm: float) -> int:
+    """Return how many pixels beyond its border a region reports peaks."""
+    return int(np.ceil(SEAM_TOLERANCE * fwhm))
+
+
 class _RegionSearch:
     """The search of one region, in the bands that cover it."""
 
@@ -92,8 +100,11 @@ class _RegionSearch:
         widths = np.full(plan.n_templates, np.nan)
         for template, combined, model in self._templates() if own.any() else ():
             good = np.isfinite(combined.data)
-            if not (count := np.count_nonzero(good & (own > 0))):
+            if not np.any(good & (own > 0)):
                 continue
+            # Each region has a noise of its own, so its peaks beside the border are further trials.
+            ground = widen(self.region.pixels, _tolerance(model.profile.fwhm))
+            count = np.count_nonzero(good & ground & (part.shares > 0))
             found, phase = self._search(combined, model, template)
             # The engine may set aside more pixels than were masked.
             pixels, known = (
@@ -116,7 +127,8 @@ class _RegionSearch:
             self.images = replace(self.images, subtracted=self.photometry.subtracted(rows))
         area = float(own.sum(dtype=float))
         minima = self._inside(np.concatenate(troughs), widths)
-        return RegionResult(rows, minima, searched, area, self._overlap(widths))
+        overlap = self._overlap(widths) if plan.n_templates > 1 else None
+        return RegionResult(rows, minima, searched, area, widths, overlap)
 
     def _templates(self) -> Iterator[tuple[int, Combined, Model]]:
         sizes = self.plan.sizes
@@ -127,33 +139,45 @@ class _RegionSearch:
                     fluxes, points=sizes[0] is None, has_holes=sed.min() < 0
                 )
                 for m, size in enumerate(sizes):
-                    model = replace(self.plan.model, profile=source_of(combined.profile, size))
+                    source = source_of(combined.profile, size)
+                    learned: dict[str, Any] = {"profile": source, **combined.learned}
+                    model = replace(self.plan.model, **learned)
                     yield n * len(sizes) + m, combined, model
 
     def _search(
         self, combined: Combined, model: Model, template: int
     ) -> tuple[Findings, PixelPhase]:
         """Find the peaks of a combined image, or measure it at the given places."""
-        plan, part = self.plan, self.part
-        image = Image(combined.data, None, combined.error, part.core)
-        if model.artefacts:
-            calibration = learn(image, model)
-        elif model.profile is combined.profile:
-            quiet = replace(image, data=self.combination.background(combined))
-            calibration = learn_without_fit(quiet, model)
-        else:  # the engine's segments hold too few modes on the scale of an extended source
-            spectrum = self.combination.spectrum(combined, model.profile.fwhm)
-            calibration = learn_without_fit(image, replace(model, spectrum=spectrum))
+        plan, part, box = self.plan, self.part, self.combination.sound
+        corner = np.array([box[1].start, box[0].start])
+        image = Image(combined.data, None, combined.error).cut(box, within(part.core, box))
+        calibration = self._learn(image, combined, model)
         if part.stretch is not None:
             power = stretch_power(calibration.filter.kernel, model.profile)
-            image = replace(image, data=image.data / part.stretch ** np.float32(power))
+            image = replace(image, data=image.data / part.stretch[box] ** np.float32(power))
         maps, keep = plan.maps and template == 0, part.given is not None
         found = search(
             image, calibration.model, plan.floor, calibration=calibration, maps=maps, keep_fit=keep
         )
         if found.measure is not None and part.given is not None:
-            found = replace(found, peaks=found.measure(part.given.places))
+            found = replace(found, peaks=found.measure(part.given.places - corner))
+        for peaks in (found.peaks, found.troughs, found.beaten):
+            peaks["x"] += corner[0]
+            peaks["y"] += corner[1]
         return found, part.phase(None, calibration.filter)
+
+    def _learn(self, image: Image, combined: Combined, model: Model) -> Calibration:
+        is_point = model.profile is combined.profile
+        if model.artefacts and is_point and self.combination.is_white:
+            return learn_without_fit(image, replace(model, spectrum=combined.weights.spectrum))
+        if model.artefacts:
+            return learn(image, model)
+        if is_point:
+            quiet = self.combination.background(combined)[self.combination.sound]
+            return learn_without_fit(replace(image, data=quiet), model)
+        # The engine's segments hold too few modes on the scale of an extended source.
+        spectrum = self.combination.spectrum(combined, model.profile.fwhm)
+        return learn_without_fit(image, replace(model, spectrum=spectrum))
 
     def _rows(
         self, peaks: NDArray, combined: Combined, template: int, phase: PixelPhase
@@ -179,17 +203,11 @@ class _RegionSearch:
         That is ∞ well inside, and 0 and -1 on either side of its border.
         """
         rows["n_bands"], rows["depth"] = len(self.views), np.inf
-        inside = self.region.pixels.view(np.uint8)
+        inside = self.region.pixels
         for template in () if inside.all() else np.unique(rows["template"]):
-            own, side = (
-                rows["template"] == template,
-                2 * int(np.ceil(SEAM_TOLERANCE * widths[template])) + 1,
-            )
-            wide, deep = (
-                ndimage.maximum_filter(inside, side),
-                ndimage.minimum_filter(inside, 3 * side),
-            )
-            levels = at_pixels(wide + inside + deep, places_of(rows[own]))
+            own, reach = rows["template"] == template, _tolerance(widths[template])
+            zones = widen(inside, reach), inside, ~widen(~inside, 3 * reach + 1)
+            levels = sum(at_pixels(zone.view(np.uint8), places_of(rows[own])) for zone in zones)
             rows["depth"][own] = np.array([-np.inf, -1, 0, np.inf])[levels]
         return rows.compress(rows["depth"] > -np.inf)
 

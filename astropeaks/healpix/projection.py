@@ -13,9 +13,10 @@ from astropeaks.engine import (
     Image,
 )
 from astropeaks.healpix.geometry.frames import rotation
-from astropeaks.healpix.geometry.gridding import NO_DIPOLE, Dipole
+from astropeaks.healpix.geometry.gridding import NO_DIPOLE
 from astropeaks.healpix.geometry.plane import Plane
 from astropeaks.healpix.geometry.rings import Runs, run_indices, run_vectors
+from astropeaks.healpix.geometry.spreading import Dipole
 from astropeaks.healpix.geometry.tiling import Cell
 from astropeaks.healpix.layout import Layout
 from astropeaks.healpix.maps.sky import Pixels, Sky
@@ -35,6 +36,8 @@ _SMOOTH, _SMOOTHNESS_SAMPLES = 2.7, 4000
 _KEPT_MARGIN = 1.5
 # The plane is loud if it bends this many times as much as the cell, and ends by this latitude.
 _LOUD, _WIDEST_PLANE = 2.0, math.radians(15)
+# So many pixels of a patch, in evenly spaced columns, are enough to tell.
+_BEND_SAMPLES = 50_000
 
 Box = tuple[slice, slice]
 
@@ -108,10 +111,10 @@ def hide_plane(data: NDArray, footprint: NDArray[np.bool_], task: Task) -> None:
     if nearest <= task.galactic_cut or nearest > _WIDEST_PLANE:
         return
     towards = np.sign(cell.lat) * task.plane.heights() < math.sin(nearest)
-    bend = np.full(data.shape, np.nan, data.dtype)
-    lag = round(task.layout.model.profile.fwhm)
-    bend[lag:-lag] = abs(data[: -2 * lag] + data[2 * lag :] - 2 * data[lag:-lag])
-    outer, inner = (bend[part & ~np.isnan(bend)] for part in (towards, footprint))
+    lag, step = round(task.layout.model.profile.fwhm), 1 + data.size // _BEND_SAMPLES
+    some = np.s_[lag:-lag, ::step]
+    bend = abs(data[: -2 * lag, ::step] + data[2 * lag :, ::step] - 2 * data[some])
+    outer, inner = (bend[part[some] & ~np.isnan(bend)] for part in (towards, footprint))
     if outer.size and inner.size and np.quantile(outer, 0.9) > _LOUD * np.quantile(inner, 0.9):
         data[towards] = np.nan
 
@@ -188,7 +191,8 @@ def _fit_dipole(task: Task, values: NDArray) -> Dipole:
     sample, terms = values[places[kept]], np.insert(vectors[kept], 0, 1.0, axis=1)
     used = np.ones(sample.size, bool)
     for _ in range(3):
-        fit = np.linalg.lstsq(terms[used], sample[used])[0]
+        weighted = terms.T * used
+        fit = np.linalg.lstsq(weighted @ terms, weighted @ sample)[0]
         misfit = abs(sample - terms @ fit)
         used = misfit <= _DIPOLE_CLIP * np.median(misfit)
     return tuple(fit.tolist())
