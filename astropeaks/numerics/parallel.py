@@ -13,6 +13,8 @@ from numbers import Integral
 from typing import Any, TypeVar
 from uuid import uuid4
 
+from astropeaks.numerics.blas import one_blas_thread
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -88,9 +90,10 @@ class Spread:
         """
         count = (self.workers or available_cores()) - 1
         if self.executor is not None or not count or _HELPERS.get():
-            yield
+            with one_blas_thread():
+                yield
             return
-        with ThreadPoolExecutor(count, thread_name_prefix="astropeaks") as threads:
+        with one_blas_thread(), ThreadPoolExecutor(count, "astropeaks") as threads:
             token = _HELPERS.set((threads, count))
             try:
                 yield
@@ -196,7 +199,8 @@ def _bounded(
 
 def _search_part(name: str, function: Callable[[Task], Result], task: Task) -> Result:
     """Run a task under a name of its own, or Dask would give equal tiles one shared result."""
-    return function(task)
+    with one_blas_thread():
+        return function(task)
 
 
 def _oldest(pending: deque[Future[Result]]) -> Result:

@@ -221,7 +221,9 @@ def _roughness(frame: Frame, mesh: Mesh, unused: NDArray) -> NDArray:
     return np.sqrt(variance)
 
 
-def _differences(images: tuple[NDArray, ...], lit: float, share: float, mesh: Mesh) -> NDArray:
+def _differences(
+    images: tuple[NDArray, NDArray, NDArray, NDArray], lit: float, share: float, mesh: Mesh
+) -> NDArray:
     """Sum and count each cell's squared mixed differences.
 
     The `images` are the data, the light under which a difference weighs `lit`, the bad pixels, and

@@ -69,7 +69,7 @@ def _moments(data: NDArray, bad: NDArray, noise: NDArray, step: float) -> tuple[
             contrast = min(max(contrast, -limit), limit) / rms if is_sky > gap else zero
             number, squares = number + np.float32(is_sky > gap), squares + contrast * contrast
             cubes += contrast * contrast * contrast
-        count, second, third = count + number, second + squares, third + cubes
+        count, second, third = count + float(number), second + float(squares), third + float(cubes)
     return count, second, third
 
 

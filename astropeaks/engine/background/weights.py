@@ -153,7 +153,7 @@ class LocalWeights:
 
 
 @lru_cache(maxsize=8)
-def _places(mesh: Mesh, rim: int) -> tuple[NDArray, ...]:
+def _places(mesh: Mesh, rim: int) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Return the places of pixel rows and columns in a padded grid, and each square's first ones.
 
     The squares leave out the pixels within `rim` of the array's edges.
@@ -162,11 +162,11 @@ def _places(mesh: Mesh, rim: int) -> tuple[NDArray, ...]:
         np.interp(np.arange(size) + 0.5, edges[[0, -1]], [0.5, len(edges) - 0.5])
         for edges, size in zip((mesh.rows, mesh.columns), mesh.padded_shape, strict=True)
     ]
-    starts = (
+    tops, lefts = (
         line[rim : len(line) - rim].searchsorted(np.arange(count + 2)) + rim
         for line, count in zip(places, mesh.shape, strict=True)
     )
-    return *places, *starts
+    return places[0], places[1], tops, lefts
 
 
 def local_weights(

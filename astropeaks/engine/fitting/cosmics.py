@@ -118,11 +118,13 @@ def _leave_odd_pixels(fit: Fit, peaks: NDArray, noise: NDArray, half: int) -> ND
 
 def _whole(fit: Fit, peaks: NDArray, half: int) -> NDArray:
     """Cut out the image with all its sources. Under a cosmic ray lies what they put there."""
-    out, images = _stamps(len(peaks), half), (fit.residual, fit.light, fit.bad, fit.frame.bad)
-    _cut_whole(
-        *[image.ravel() for image in images], *_boxes(fit, peaks, half), peaks[:, 0] < 0, out
-    )
+    out, gaps = _stamps(len(peaks), half), fit.frame.bad.ravel()
+    _cut_whole(*_flat_images(fit), gaps, *_boxes(fit, peaks, half), peaks[:, 0] < 0, out)
     return out.reshape(len(peaks), 2 * half + 1, -1)
+
+
+def _flat_images(fit: Fit) -> tuple[NDArray, NDArray, NDArray]:
+    return fit.residual.ravel(), fit.light.ravel(), fit.bad.ravel()
 
 
 def _stamps(count: int, half: int) -> NDArray:
@@ -164,12 +166,9 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     # measured photons is the warm ones themselves.
     per_unit = np.minimum(model.skewness * model.polarity * rms, photons or np.inf)
     each = np.column_stack([peaks[:, 0], is_fitted, variance, per_unit])
-    (own, error), unlike = (
-        (_stamps(count, half) for _ in "ab"),
-        max(2 * model.psf_error, _NOT_POINTS),
-    )
-    images = (image.ravel() for image in (fit.residual, fit.light, fit.bad))
-    stars = star.reshape(count, -1)
+    own, error = _stamps(count, half), _stamps(count, half)
+    unlike = max(2 * model.psf_error, _NOT_POINTS)
+    images, stars = _flat_images(fit), star.reshape(count, -1)
     _cut_own(*images, *_boxes(fit, peaks, half), photons, unlike, each, stars, own, error)
     own -= _local_sky(own, stars, np.abs(peaks[:, :1]), error)
     own[error == np.inf] = 0

@@ -4,7 +4,7 @@ Whitening makes the fit the matched filter's for any background. Each source has
 the change of its amplitude, and its amplitude times its shift along x and along y.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,12 +93,13 @@ def _weighted_rows(
     each = np.ascontiguousarray(sources), held, template.terms(sources), *out
     images, width = [image.ravel() for image in pixels[:4]], pixels.bad.shape[1]
     steps, stride = np.arange(-shape.half, shape.half + 1), STRIDE * shape.profile.fwhm
-    shared = *images, float(pixels.photons), float(pixels.misfit), shape.unit, shape.table, width
+    shared = (*images, float(pixels.photons), float(pixels.misfit), shape.unit, shape.table, width)
     box = (width * steps[:, None] + steps).ravel()
 
     def linearise(part: slice) -> None:
         room = np.zeros((5, length), np.float32)
-        _linearise(*shared, box, stride, room, *[a[part] for a in each])
+        arguments: list[Any] = [*shared, box, stride, room, *(a[part] for a in each)]
+        _linearise(*arguments)
 
     in_ranges(linearise, count, 200 + 5 * length)
     return out
@@ -182,7 +183,7 @@ def _linearise(
             for m in range(table.shape[3] if gaps else 0):
                 square = room[2 + p, m] * room[2 + p, m]
                 whole, seen = whole + square, seen + (square if room[1, m] > 0 else zero)
-            sums[n, 3 + p] = seen / max(whole, 1e-30)
+            sums[n, 3 + p] = seen / (whole + 1e-30)
 
 
 @compiled

@@ -105,7 +105,7 @@ class Solver:
         blocks, stride = normal.blocks, STRIDE * self.template.shape.profile.fwhm
         overlap = np.bincount(normal.pairs.centre, normal.correlation**2, len(old))
         step = blocks.solve(normal.gradient, _DAMPING * overlap)
-        new, room = np.empty_like(old), np.empty((2, len(old)))
+        new, room = np.empty_like(old), (np.empty(len(old)), np.empty(len(old)))
         _take_steps(
             *blocks[:3], normal.correlation, old, held, stride, self.bounds, step, *room, new
         )

@@ -148,7 +148,7 @@ def measure_structure(fit: Fit, floor: float, sign: float) -> NDArray:
     """Measure the peaks that the filter alone would find, and that the local weights take away."""
     plain = fit.plain if sign > 0 else -fit.plain
     seeds = find_extrema(plain, fit.background.quiet, floor, -np.inf)
-    (y, x), least = np.divmod(seeds, plain.shape[1]), floor * fit.background.noise.take(seeds)
+    (y, x), least = np.divmod(seeds, fit.bad.shape[1]), floor * fit.background.noise.take(seeds)
     is_gone = sign * fit.filtered.take(seeds) < least
     is_gone &= plain.take(seeds) * fit.background.factor_at(x + 1j * y) > least
     is_gone[pairs_within(x + 1j * y, fit.filter.fwhm, places_of(fit.sources)).centre] = False

@@ -144,5 +144,5 @@ def _sum_pixels(
                     off = (value - point * star[n, j, i]) * gain if point else white[row, column]
                     variance = noise[row, column] * noise[row, column] + photons * sources
                     chi2, count = chi2 + off * off * (1.0 if point else unit) / variance, count + 1
-        out[n, 0], out[n, 1] = chi2 / max(count - 3, 1.0), mine / max(mine + others, 1e-300)
+        out[n, 0], out[n, 1] = chi2 / max(count - 3, 1.0), mine / (float(mine + others) + 1e-300)
         out[n, 2], out[n, 3] = aperture, lit

@@ -68,10 +68,8 @@ def _tolerance(image: NDArray, bad: NDArray, fwhm: float) -> np.float32:
 
 def _has_flat_run(image: NDArray, bad: NDArray, tolerance: np.float32) -> bool:
     """Look for a constant 3×3 square on a lattice that any constant 5×5 square must cover."""
-    middles, sides = np.s_[1:-1:3, 1:-1:3], (np.s_[1:-1:3, 2::3], np.s_[2::3, 1:-1:3])
-    is_level = ~bad[middles]
-    for side in sides:
-        is_level &= np.abs(image[middles] - image[side]) <= tolerance
+    middles = np.s_[1:-1:3, 1:-1:3]
+    is_level = (np.abs(image[middles] - image[1:-1:3, 2::3]) <= tolerance) & ~bad[middles]
     rows, columns = np.divmod(np.flatnonzero(is_level), is_level.shape[1])
     square = np.add.outer(np.arange(3) * image.shape[1], np.arange(3)).reshape(9, 1)
     pixels = 3 * (rows * image.shape[1] + columns) + square

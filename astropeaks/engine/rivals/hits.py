@@ -97,7 +97,7 @@ def _shortfalls(whole: NDArray, shoulders: NDArray, least: NDArray, out: NDArray
 def are_sharp(whole: NDArray, amplitude: NDArray, noise: NDArray, shoulders: NDArray) -> NDArray:
     """Say which stamps have a high pixel sharper than stars are, as no blend or galaxy is."""
     least = np.maximum(_LEAST_SIGMA * noise, 0.3 * amplitude)
-    return (sharpness(whole, _SHARP * shoulders, least) > 0).any(axis=(1, 2))
+    return sharpness(whole, _SHARP * shoulders, least).max(axis=(1, 2)) > 0
 
 
 def hit_evidence(cutouts: Cutouts, width_error: float, odds: float) -> NDArray:
