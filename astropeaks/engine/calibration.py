@@ -168,7 +168,10 @@ def _from_residuals(
     if not state.noisy:
         return state.filter.spectrum, noise, model.skewness
     left = [replace(fit.frame, data=fit.residual, bad=fit.bad) for fit in fits]
-    stars = [fit.background.star_power() * min(fit.frame.scale / noise, 1e15) ** 2 for fit in fits]
+    stars = [
+        fit.background.star_power(draft=draft) * min(fit.frame.scale / noise, 1e15) ** 2
+        for fit in fits
+    ]
     spectrum = model.spectrum or _spectrum(left, model, noise, float(np.median(stars)), draft)
     if not draft:
         noise = min(noise, quiet_noise(left, [_cell_noise(frame) for frame in left]))

@@ -17,11 +17,14 @@ from astropeaks.numerics.convolution import mode_counts, wavenumbers
 # A default range removes a source only if it misses the range by this many times its noise.
 _CUT_SIGMA = 3.0
 
-# DAOFIND's shapes mean nothing with a neighbour or a gap in the box, on a flat top or off a peak.
-_SHAPELESS = Flag.BLENDED | Flag.MASKED | Flag.SATURATED | Flag.FORCED
+# DAOFIND's shapes mean nothing with a gap in the box, on a flat top or off a peak.
+_SHAPELESS = Flag.MASKED | Flag.SATURATED | Flag.FORCED
 
 # A source that has the PSF's shape is a star, however far from round that is.
 _UNLIKE_PSF = Flag.SHARP | Flag.EXTENDED | Flag.ELONGATED
+
+# Neighbours that leave a source this share of the light under it cannot spoil its shape.
+_ALONE = 0.95
 
 Bounds = tuple[float, float]
 
@@ -53,6 +56,8 @@ def failed_cuts(
     offset = np.maximum(abs(peaks["x"] - measures["x"]), abs(peaks["y"] - measures["y"]))
     # An entry of ``xycoords`` may lie beside its source, and then tells nothing of the shape.
     judged = ((peaks["flags"] & _SHAPELESS) == 0) & (offset <= 1)
+    # In a blend the shape may be the neighbours', unless the source is wide without them.
+    judged &= ((peaks["flags"] & Flag.BLENDED) == 0) | _is_plainly_wide(peaks)
     # The default ranges describe stars, and say nothing of an extended profile.
     judged &= ((peaks["flags"] & _UNLIKE_PSF) > 0) & (not settings.profiles)
     # A hole's sums are those of its mirror image over a negative noise.
@@ -76,6 +81,11 @@ def failed_cuts(
         ]
         failed["exclude_border"] = np.minimum(*depths) < 0
     return failed
+
+
+def _is_plainly_wide(peaks: NDArray) -> NDArray:
+    """Say which peaks are extended although nearly all the light under them is their own."""
+    return (peaks["own_share"] > _ALONE) & ((peaks["flags"] & Flag.EXTENDED) > 0)
 
 
 def _chosen_ranges(measures: NDArray, settings: Settings) -> dict[str, NDArray]:

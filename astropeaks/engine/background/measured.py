@@ -177,9 +177,13 @@ class Background:
         """Return from 0 to 1 how crowded the field is at places x + iy."""
         return self.frame.mesh.at(self.faint_stars.crowding, places.real, places.imag)
 
-    def star_power(self) -> float:
-        """Return the typical `Stars.likely`, as far as such stars can be told from the noise."""
-        return float(quantile(self.faint_stars.likely) * self._countable)
+    def star_power(self, *, draft: bool) -> float:
+        """Return the typical power of the unfitted stars, as far as they can be told from noise.
+
+        For a `draft` the skew is still that of the bright sources, and adds nothing to the count.
+        """
+        stars = self.faint_stars.seen if draft else self.faint_stars.likely
+        return float(quantile(stars) * self._countable)
 
     def confused_share(self) -> float:
         """Return the share of the frame where unfitted stars add more variance than the noise."""

@@ -103,13 +103,6 @@ class Filter:
         """From 0 to 1, how far a plain fit to the pixels is outdone by the filter."""
         return float(ramp(self.plain_noise, *_STEEP))
 
-    @cached_property
-    def stamp_share(self) -> float:
-        """The rms of a pixel without the waves longer than a star's stamp, over that with them."""
-        q, counts = np.hypot(*wavenumbers(64)), mode_counts(64)
-        whole, short = (self.spectrum(np.maximum(q, k)) for k in (q[0, 1], 2 / self.fwhm))
-        return float(np.sqrt(min(np.sum(short * counts) / np.sum(whole * counts), 1.0)))
-
     def curvature_and_shear(self, xx: NDArray, xy: NDArray, yy: NDArray) -> tuple[NDArray, NDArray]:
         """Return the sum and the half-difference of the negative Hessian's eigenvalues."""
         curvature = -(self.metric[0] * xx + 2 * self.metric[1] * xy + self.metric[2] * yy)

@@ -70,7 +70,7 @@ def _tested(
     """Test some of the peaks."""
     excess, profile = np.zeros(len(peaks)), fit.model.profile
     half = int(min(max(1.3 * profile.widths[0] + 1, 3), 12))
-    noise = nearest(fit.background.noise, places_of(peaks)) * _pixel_share(fit)
+    noise = nearest(fit.background.noise, places_of(peaks)) / fit.filter.gain
     near = _whole(fit, peaks, 2 + int(profile.fwhm / 4))
     is_sharp = hits.are_sharp(near, np.abs(peaks[:, 0]), noise, shoulders) & ~is_lobe
     is_suspect, fitted = is_sharp.copy(), np.flatnonzero(is_fitted & ~is_sharp)
@@ -103,11 +103,6 @@ def odds_of(n_stars: int, n_hits: int) -> float:
     """Return the cost by which cosmic rays are rarer than stars."""
     ratio = (n_stars + _PRIOR_STARS) / (_FALSE_ROW * n_hits + 1)
     return min(max(2 * np.log(ratio), _LEAST_ODDS), _MOST_ODDS)
-
-
-def _pixel_share(fit: Fit) -> float:
-    """Return the rms of a pixel about the sky of its stamp, over that of an amplitude."""
-    return fit.filter.stamp_share / fit.filter.gain
 
 
 def _leave_odd_pixels(fit: Fit, peaks: NDArray, noise: NDArray, half: int) -> NDArray:
@@ -159,7 +154,7 @@ def _cut_out(fit: Fit, peaks: NDArray, is_fitted: NDArray, half: int) -> Cutouts
     place, model, count = places_of(peaks), fit.model, len(peaks)
     star = fit.template.stamps(np.column_stack([np.ones(count), peaks[:, 1:]]), half)
     noise, confused = (nearest(i, place) for i in (fit.background.noise, fit.background.confused))
-    rms, photons = noise.astype(float) * _pixel_share(fit), model.photon_variance / fit.frame.scale
+    rms, photons = noise.astype(float) / fit.filter.gain, model.photon_variance / fit.frame.scale
     # Stars that are not fitted give the pixels about the scatter that they give amplitudes.
     variance = rms**2 + np.maximum(confused**2 - noise**2, 0) + (hits.PEAK_ERROR * peaks[:, 0]) ** 2
     # Among few photons, a high pixel brings noise of its own. What skews the pixels beyond the

@@ -178,7 +178,9 @@ def _narrowest_mode(shapes: NDArray, noise: NDArray, weight: NDArray, guess: flo
     offset = shapes[tried, 0] - np.log(guess / FWHM_PER_SIGMA)
     density = kinship.sum(axis=1) - kinship[np.arange(len(tried)), tried]
     # The stated width counts as one more star, or a lone star would lose to any two like galaxies.
-    density += weight[tried] * np.exp(-0.5 * (offset / _STATED) ** 2)
+    # Many sources do not agree by chance, and then it has no say.
+    say = 1 / (1 + (density.max() / LEAST_STARS) ** 4)
+    density += say * weight[tried] * np.exp(-0.5 * (offset / _STATED) ** 2)
     density *= np.exp(-0.5 * (offset / np.where(offset < 0, _SMALLER, _LARGER)) ** 2)
     density /= 1 + np.sum(shapes[tried, 1:] ** 2, axis=1) ** 2 / _STRETCHED**4
     best = np.argmax(density >= 0.4 * density.max())
