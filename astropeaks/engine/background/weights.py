@@ -15,35 +15,29 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from astropeaks.engine.background.rings import (
+    REACH,
+    SQUARE_CELLS,
+    cell_side,
+    channels_at,
+    near_loud,
+    ring_sums,
+)
 from astropeaks.engine.filtering.response import Channels, Filter
 from astropeaks.engine.prepare.frame import Frame
-from astropeaks.numerics.convolution import smoothed
 from astropeaks.numerics.jit import compiled, subroutine
 from astropeaks.numerics.linear import quantile
 from astropeaks.numerics.mesh import Mesh
-from astropeaks.numerics.parallel import in_ranges, over_rows
-from astropeaks.numerics.regions import widen
 from astropeaks.numerics.shrinkage import ramp
 from astropeaks.numerics.stamps import paint_discs
-
-# Products are summed in cells of this size. The ring runs from two cells to four, with this taper,
-# and holds about forty independent samples.
-_CELL_FWHM, _CELL_PIXELS = 1.25, 3.5
-_OUTER = np.array([0.1, 0.3, 1, 0, 0, 0, 1, 0.3, 0.1], np.float32)
-_WHOLE, _REACH = np.where(_OUTER > 0, _OUTER, 1).astype(np.float32), len(_OUTER) // 2
-_RING = (np.outer(_OUTER, _WHOLE) + np.outer(_WHOLE - _OUTER, _OUTER)).repeat(12, axis=1)
-
-# Where weights can gain anything, so many square FWHM of a stretch of the ring are beyond so many
-# sigma. That is twenty times what the noise gives.
-_LOUD_AREA, _LOUD = 2.0, 3.0
 
 # Local weights are believed as they come to cut the variance by these factors. Chance gives up to
 # 1.6, and stars that are not yet fitted give 2.
 _GAIN = (2.5, 5.0)
 
-# The ring's variance is believed too as these shares of it come to lie so many sigma deep. Stars
+# The ring's variance is believed too as these shares of it come to lie deep in a trough. Stars
 # make no troughs, but a curved edge does, and under a steep filter no weights are rid of that.
-_DEEP_SHARE, _DEEP = (0.03, 0.07), 3.5
+_DEEP_SHARE = (0.03, 0.07)
 
 # They give way to the fit as stars come to have these shares of the variance.
 _STARRY = (0.3, 0.9)
@@ -186,9 +180,9 @@ def local_weights(
     quiet = quantile(frame.mesh.centres(noise), 0.1)
     if starry.min() >= _STARRY[1]:
         return None
-    cell = max(_CELL_PIXELS, _CELL_FWHM * fwhm)
+    cell = cell_side(fwhm)
     mesh = Mesh.over(frame.shape, frame.pad, frame.mesh.padded_shape, cell)
-    wanted = _near_loud(filtered, skip, _LOUD * quiet, mesh, channels.step, fwhm)
+    wanted = near_loud(filtered, skip, quiet, mesh, channels.step, fwhm)
     wanted &= ~mesh.centres(skip) | mesh.centres(frame.bad)
     cells = np.flatnonzero(wanted)
     rows, columns = np.divmod(cells, mesh.shape[1])
@@ -196,10 +190,10 @@ def local_weights(
     cells, stars = cells[stars < _STARRY[1]], stars[stars < _STARRY[1]]
     if not len(cells):
         return None
-    sums, each = _ring_sums(filtered, noise, skip, mesh, channels, cells)
+    sums, each = ring_sums(filtered, noise, skip, mesh, channels, cells)
     # No weights gain much unless the height is far louder than some other channel.
     loudness = sums[:10][_ROWS == _COLUMNS] / np.diag(channels.noise)[:, None].astype(np.float32)
-    is_whole = sums[-1] > 0.2 * _WHOLE.sum() ** 2 * mesh.cell_area / channels.step**2
+    is_whole = sums[-1] > 0.2 * SQUARE_CELLS * mesh.cell_area / channels.step**2
     is_deep = sums[10] > _DEEP_SHARE[0] * sums[-1]
     some = np.flatnonzero(((loudness[0] > _CHANCE * loudness[1:].min(axis=0)) | is_deep) & is_whole)
     cells, stars, means = cells[some], stars[some], sums[:11, some] / sums[-1, some]
@@ -215,7 +209,7 @@ def local_weights(
     rows, columns = np.divmod(cells[kept], mesh.shape[1])
     missing = 1 - _nine(np.pad(~mesh.centres(frame.bad), 1), rows + 1, columns + 1).mean(axis=0)
     plain, on_ring = covariance[0, 0], np.maximum(_form(covariance, weights), 0)
-    inner, height = _inner_variances(_nine(each, rows + _REACH, columns + _REACH), weights)
+    inner, height = _inner_variances(_nine(each, rows + REACH, columns + REACH), weights)
     inner = np.minimum(inner, _CONCENTRATION * on_ring * height / np.maximum(plain, 1e-30))
     measured = np.minimum(on_ring, _INNER * inner) + (missing / 2) ** 2 * plain
     return LocalWeights(mesh, channels, cells[kept], share, weights, plain, on_ring, measured)
@@ -243,17 +237,6 @@ def _matrices(products: NDArray) -> NDArray:
     return matrices
 
 
-def _near_loud(
-    filtered: NDArray, skip: NDArray, level: float, mesh: Mesh, step: int, fwhm: float
-) -> NDArray:
-    """Return the cells whose rings can be loud enough to matter, and so are worth measuring."""
-    is_loud = (np.abs(filtered[::step, ::step]) > np.float32(level)) > skip[::step, ::step]
-    y, x = np.divmod(np.flatnonzero(is_loud), is_loud.shape[1])
-    counts = mesh.sums(step * x, step * y).astype(np.float32)
-    is_enough = smoothed(counts, np.ones(_REACH + 1)) >= _LOUD_AREA * (fwhm / step) ** 2
-    return widen(is_enough, _REACH - 1)
-
-
 def _form(matrices: NDArray, vectors: NDArray) -> NDArray:
     return ((matrices * vectors).sum(axis=1) * vectors).sum(axis=0)
 
@@ -269,89 +252,6 @@ def _least_variance(covariance: NDArray) -> tuple[NDArray, NDArray]:
     for k, slope in enumerate(slopes[::-1], 1):
         weights[k] = -np.sum(slope * weights[:k], axis=0)
     return weights, plain / np.maximum(covariance[0, 0], 1e-7 * plain)
-
-
-def _ring_sums(
-    filtered: NDArray, noise: NDArray, bad: NDArray, mesh: Mesh, channels: Channels, cells: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Sum the ten products, the deep pixels and the good ones on the rings of some cells.
-
-    The second result has those twelve sums for each cell, with a margin of `_REACH` cells.
-    """
-    (rows, columns), needed = mesh.shape, np.zeros(mesh.shape, bool)
-    needed.ravel()[cells] = True
-    each = np.zeros((rows + 2 * _REACH, columns + 2 * _REACH, 12), np.float32)
-    shared = filtered, noise, bad, channels.step, channels.source, mesh.rows, mesh.columns, each
-    cost = 8 * mesh.cell_area / channels.step**2
-    over_rows(_sum_products, cost, shared, np.flatnonzero(widen(needed, _REACH)))
-    rings = np.empty((len(cells), 12), np.float32)
-
-    def sum_rings(part: slice) -> None:
-        room = np.empty(_RING.shape[1], np.float32)
-        _sum_rings(each.reshape(len(each), -1), _RING, columns, room, cells[part], rings[part])
-
-    in_ranges(sum_rings, len(cells), 100)
-    return rings.T, each
-
-
-@compiled
-def _sum_rings(
-    each: NDArray, ring: NDArray, columns: int, room: NDArray, cells: NDArray, out: NDArray
-) -> None:
-    for n in range(len(cells)):
-        row, first = cells[n] // columns, np.uint64(12 * (cells[n] % columns))
-        for k in range(len(room)):
-            total = np.float32(0)
-            for j in range(2 * _REACH + 1):
-                total += ring[j, k] * each[np.uint64(row + j), first + np.uint64(k)]
-            room[k] = total
-        for k in range(12):
-            total = np.float32(0)
-            for i in range(2 * _REACH + 1):
-                total += room[12 * i + k]
-            out[n, k] = total
-
-
-@subroutine
-def _channels_at(
-    image: NDArray, y: int, n: int, step: int, source: NDArray
-) -> tuple[float, float, float, float]:
-    """Return the channels at the pixel in row `y` and column `n` + `step`."""
-    left, x, right = np.uint64(n), np.uint64(n + step), np.uint64(n + 2 * step)
-    low, row, high = np.uint64(y - step), np.uint64(y), np.uint64(y + step)
-    height = image[row, x]
-    xx = image[row, left] + image[row, right] - source[0] * height
-    yy = image[low, x] + image[high, x] - source[1] * height
-    xy = image[low, left] + image[high, right] - image[low, right] - image[high, left]
-    return height, xx, yy, xy - source[2] * height
-
-
-@compiled
-def _sum_products(
-    image: NDArray,
-    noise: NDArray,
-    bad: NDArray,
-    step: int,
-    source: NDArray,
-    rows: NDArray,
-    columns: NDArray,
-    out: NDArray,
-    cells: NDArray,
-) -> None:
-    for cell in cells:
-        i, j = cell // (len(columns) - 1), cell % (len(columns) - 1)
-        aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = deep = good = np.float32(0)
-        for y in range(rows[i], rows[i + 1], step):
-            for x in range(columns[j], columns[j + 1], step):
-                if not bad[np.uint64(y), np.uint64(x)]:
-                    a, b, c, d = _channels_at(image, y, x - step, step, source)
-                    aa, ab, ac, ad, bb = aa + a * a, ab + a * b, ac + a * c, ad + a * d, bb + b * b
-                    bc, bd, cc, cd, dd = bc + b * c, bd + b * d, cc + c * c, cd + c * d, dd + d * d
-                    deep += np.float32(a < np.float32(-_DEEP) * noise[np.uint64(y), np.uint64(x)])
-                    good += np.float32(1)
-        sums = aa, ab, ac, ad, bb, bc, bd, cc, cd, dd, deep, good
-        for k in range(12):
-            out[i + _REACH, j + _REACH, k] = sums[k]
 
 
 @compiled
@@ -372,7 +272,7 @@ def _add_channels(
         i, j = square // (grids.shape[2] - 1), square % (grids.shape[2] - 1)
         for y in range(tops[i], tops[i + 1]):
             for x in range(lefts[j], lefts[j + 1]):
-                channels, total = _channels_at(image, y, x - step, step, source), 0.0
+                channels, total = channels_at(image, y, x - step, step, source), 0.0
                 for k in range(3):
                     total += _between(grids, k, i, j, rows[y], columns[x]) * channels[k + 1]
                 out[y, x] += total
