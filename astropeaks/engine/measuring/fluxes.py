@@ -27,6 +27,9 @@ _RADIUS = 1.5
 # So many of the brightest stars show how far the fits scatter, and at least so many are needed.
 _WITNESSES, _LEAST_WITNESSES = 300, 6
 
+# The light beyond the aperture is noisier, and only so many of the best show its scatter.
+_FAR_WITNESSES = 60
+
 # A star is alone if its neighbours add under this share to the light in its aperture.
 _ALONE = 0.1
 
@@ -80,7 +83,8 @@ def flux_corrections(fit: Fit, amplitudes: NDArray, pieces: Pieces) -> tuple[NDA
     share = scatter / (scatter + variance) * (1 - fit.filter.steepness)
     share /= 1 + (excess**2 / (_EXTENDED**2 * (scatter + variance))) ** 4
     ratio = np.abs(amplitude) * (1 + excess) / np.maximum(amplitudes[bright], noise[bright])
-    beyond = _scatter_beyond(fit, sources[bright[best]], noise[bright[best]]) if scatter else 0.0
+    clearest = bright[best[:_FAR_WITNESSES]]
+    beyond = _scatter_beyond(fit, sources[clearest], noise[clearest]) if scatter else 0.0
     factor[bright] = 1 + share * (ratio - 1)
     added[bright] = (scatter * (1 - share) + min(beyond, scatter)) * (1 - fit.filter.steepness)
     return factor, added
